@@ -1,0 +1,41 @@
+"""Array types, and the byte layouts that several kinds of message share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Indices = NDArray[np.int32]
+Bytes = NDArray[np.uint8]
+
+FLOAT_SIZE = 8
+NOTHING: Bytes = np.empty(0, np.uint8)
+
+
+def to_bytes(values: Floats) -> Bytes:
+    """View float64 values as bytes; the last axis grows eightfold."""
+    return np.ascontiguousarray(values).view(np.uint8)
+
+
+def to_floats(buffer: Bytes) -> Floats:
+    """View bytes as float64 values, without a copy."""
+    return buffer.view(np.float64)
+
+
+def triangle_size(features: int) -> int:
+    """The number of entries that fix a symmetric d×d matrix."""
+    return features * (features + 1) // 2
+
+
+def pack_triangle(matrix: Floats) -> Floats:
+    """The upper triangle of a symmetric matrix, row by row."""
+    return matrix[~np.tri(len(matrix), k=-1, dtype=bool)]
+
+
+def unpack_triangle(packed: Floats, features: int) -> Floats:
+    """The symmetric matrix whose upper triangle is `packed`."""
+    upper = ~np.tri(features, k=-1, dtype=bool)
+    matrix = np.empty((features, features))
+    matrix[upper] = packed
+    matrix.T[upper] = packed
+    return matrix

@@ -1,0 +1,84 @@
+"""Labelled sparse rows, and the block of them that a rank holds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from detvr_mpi.arrays import Floats, Indices, Ints
+
+
+def starts_of(lengths: Sequence[int] | Ints) -> Ints:
+    """Where each of several consecutive pieces starts, and then where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Row r has `entries[starts[r]:starts[r + 1]]` at the same slice of `columns`, ascending."""
+
+    labels: Floats
+    starts: Ints
+    columns: Indices
+    entries: Floats
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def lengths(self) -> Ints:
+        return np.diff(self.starts)
+
+    def row_of(self, position: int) -> int:
+        """The row that holds a position of `columns` and `entries`."""
+        return int(np.searchsorted(self.starts, position, side="right")) - 1
+
+    def take(self, chosen: Ints) -> "Rows":
+        """The rows with these numbers, in this order."""
+        lengths = self.lengths[chosen]
+        starts = starts_of(lengths)
+        positions = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], lengths)
+        return Rows(self.labels[chosen], starts, self.columns[positions], self.entries[positions])
+
+    @staticmethod
+    def join(parts: Sequence["Rows"]) -> "Rows":
+        return Rows(
+            np.concatenate([part.labels for part in parts]),
+            starts_of(np.concatenate([part.lengths for part in parts])),
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.entries for part in parts]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Shards:
+    """The rows of consecutive clients, with labels of ±1 and columns counted from 0.
+
+    Client i has the rows from `client_starts[i]` up to `client_starts[i + 1]`.
+    """
+
+    rows: Rows
+    client_starts: Ints
+    features: int
+
+    def __post_init__(self) -> None:
+        # The compiled kernel indexes memory with these arrays.
+        rows = self.rows
+        if not (
+            self.client_starts[0] == rows.starts[0] == 0
+            and self.client_starts[-1] == len(rows) == len(rows.starts) - 1
+            and rows.starts[-1] == len(rows.columns) == len(rows.entries)
+            and (self.sizes > 0).all()
+            and (rows.lengths >= 0).all()
+            and ((rows.columns >= 0) & (rows.columns < self.features)).all()
+        ):
+            raise ValueError("the rows, the clients and the number of features do not agree")
+
+    @property
+    def clients(self) -> int:
+        return len(self.client_starts) - 1
+
+    @property
+    def sizes(self) -> Ints:
+        """The number of rows m_i of each client."""
+        return np.diff(self.client_starts)

@@ -1,0 +1,82 @@
+"""Ways to deal the rows of one file among clients.
+
+The draws come from NumPy's `RandomState`, whose streams are frozen, so that a seed gives the same
+split under every NumPy version.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.random import RandomState
+
+from detvr_mpi.arrays import Floats, Ints
+from detvr_mpi.errors import InputError, choose
+
+DEFAULT_SPLIT = "shuffle"
+
+# Gives the client of each row, from the rows' labels and the number of clients.
+Split = Callable[[Floats, int, RandomState], Ints]
+
+
+def even_sizes(total: int, parts: int) -> Ints:
+    """The sizes that `numpy.array_split` gives: the first parts take one more."""
+    return total // parts + (np.arange(parts) < total % parts)
+
+
+def _in_order(order: Ints, clients: int) -> Ints:
+    owners = np.empty(len(order), np.int64)
+    owners[order] = np.repeat(np.arange(clients), even_sizes(len(order), clients))
+    return owners
+
+
+def _contiguous(labels: Floats, clients: int, random: RandomState) -> Ints:
+    return _in_order(np.arange(len(labels)), clients)
+
+
+def _shuffle(labels: Floats, clients: int, random: RandomState) -> Ints:
+    return _in_order(random.permutation(len(labels)), clients)
+
+
+def _by_label(labels: Floats, clients: int, random: RandomState) -> Ints:
+    return _in_order(np.argsort(labels, kind="stable"), clients)
+
+
+def _dirichlet(alpha: float, labels: Floats, clients: int, random: RandomState) -> Ints:
+    """Share out each label's rows in proportions drawn from Dirichlet(α, …, α)."""
+    owners = np.empty(len(labels), np.int64)
+    for label in np.unique(labels):
+        rows = random.permutation(np.flatnonzero(labels == label))
+        # Gamma(α) is Gamma(α + 1) · U^(1/α). In logarithms, a small α cannot make all of them 0.
+        logs = np.log(random.gamma(alpha + 1, size=clients))
+        logs -= random.standard_exponential(clients) / alpha
+        weights = np.cumsum(np.exp(logs - logs.max()))
+        ends = np.rint(weights / weights[-1] * len(rows)).astype(np.int64)
+        owners[rows] = np.repeat(np.arange(clients), np.diff(ends, prepend=0))
+
+    # f_i is a mean over rows, so a client left without any takes one from the largest.
+    sizes = np.bincount(owners, minlength=clients)
+    for client in np.flatnonzero(sizes == 0):
+        donor = sizes.argmax()
+        owners[np.argmax(owners == donor)] = client
+        sizes[donor] -= 1
+    return owners
+
+
+def parse_split(text: str) -> Split:
+    """The split that `--split` names. Given enough rows, each leaves every client at least one."""
+    name, _, argument = text.partition(":")
+    try:
+        alpha = float(argument)
+    except ValueError:
+        alpha = math.nan
+    if name == "dirichlet" and not 1e-100 <= alpha <= 1e100:
+        raise InputError(f"--split {text!r} needs a positive concentration, as in dirichlet:0.5")
+    splits: dict[str, Split] = {
+        "shuffle": _shuffle,
+        "contiguous": _contiguous,
+        "label": _by_label,
+        "dirichlet:ALPHA": partial(_dirichlet, alpha),
+    }
+    return choose(splits, "dirichlet:ALPHA" if name == "dirichlet" else text, "--split")

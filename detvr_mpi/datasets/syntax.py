@@ -1,0 +1,81 @@
+"""The grammar of a LibSVM row, and the words for each way of breaking it."""
+
+import math
+import re
+
+MAX_INDEX = 100_000_000
+
+_NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+"
+_INDEX = r"\+?+[0-9]++"
+_QUERY = r"qid:[+-]?+[0-9]++"
+
+# The groups are the label and the pairs. Possessive quantifiers keep the time linear.
+ROW = re.compile(rf"({_NUMBER})(?:\s++{_QUERY})?+((?:\s++{_INDEX}:{_NUMBER})*+)")
+
+_OTHER_FORMATS = [
+    (r"version https://git-lfs", "a Git LFS pointer; fetch the data with `git lfs pull`"),
+    (r"(?i)<(!doctype html|html|head|body)", "an HTML page, perhaps from a failed download"),
+    (r"<", "HTML or XML"),
+    (r"PK\x03\x04", "a zip archive or a spreadsheet; unpack or export it first"),
+    (r"(?s).{257}ustar", "a tar archive; unpack it first"),
+    (r"\(\ufffd/\ufffd", "a zstd archive; unpack it first"),
+    (r"(?s).*[\x00-\x08]|\ufffd", "binary data"),
+    (r"[{\[]", "JSON"),
+    (r"(?i)@relation|%", "ARFF or Matrix Market"),
+    (r"[^:]*[,;][^:]*$", "CSV"),
+    (r"[^:\s]+(\s+[^:\s]+){2,}$", "a table or plain text, with no index:value pairs"),
+]
+
+
+def other_format(first_line: str) -> str | None:
+    """What a file looks like, if its first line is not even a faulty LibSVM row."""
+    head = first_line[:1000]
+    return next((name for pattern, name in _OTHER_FORMATS if re.match(pattern, head)), None)
+
+
+def fault(line: str) -> str:
+    """Why a line, stripped of its comment, is not a row."""
+    label, *pairs = line.split()
+    if ":" in label:
+        return f"the row starts with {_quote(label)}, so it has no label"
+    if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})*+,?", label) and "," in label:
+        return f"{_quote(label)} is several labels, or has a decimal comma; a row has one label"
+    if cause := _number_fault(label):
+        return f"the label {_quote(label)} {cause}"
+    if pairs and re.fullmatch(_QUERY, pairs[0]):
+        del pairs[0]
+    seen = set()
+    for pair in pairs:
+        index, _, value = pair.partition(":")
+        if not index or not value:
+            return f"{_quote(pair)} is half a pair; write index:value"
+        if cause := _index_fault(index):
+            return f"the index in {_quote(pair)} {cause}"
+        if cause := _number_fault(value):
+            return f"the value in {_quote(pair)} {cause}"
+        if float(index) in seen:
+            return f"the index {float(index):.0f} is repeated"
+        seen.add(float(index))
+    raise AssertionError(f"no fault in {_quote(line)}")
+
+
+def _index_fault(text: str) -> str | None:
+    if re.fullmatch(_INDEX, text):
+        return f"is past the limit of {MAX_INDEX:,}" if float(text) > MAX_INDEX else None
+    if re.fullmatch(_NUMBER, text):
+        return "is negative" if text.startswith("-") else "is not written as a whole number"
+    return "is not a number"
+
+
+def _number_fault(text: str) -> str | None:
+    if re.fullmatch(_NUMBER, text):
+        return None if math.isfinite(float(text)) else "is too large for a float64"
+    if text.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+        return "is not finite"
+    if re.fullmatch(_NUMBER, text.replace(",", ".")):
+        return "has a decimal comma; use a point"
+    return "is not a number"
+
+
+def _quote(text: str) -> str:
+    return repr(text if len(text) <= 40 else f"{text[:40]}...")

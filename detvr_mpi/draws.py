@@ -1,0 +1,41 @@
+"""Random draws as pure functions of (seed, stream, round, client).
+
+No generator has state, so a client's draws do not depend on which rank hosts it. Keys form a
+tree: child i of a key is output i of the SplitMix64 sequence that starts at that key.
+"""
+
+from enum import IntEnum
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Words = TypeVar("Words", int, NDArray[np.uint64])
+
+_MASK = 2**64 - 1
+
+
+class Stream(IntEnum):
+    """Independent uses of one seed. The numbers decide the draws, so they never change."""
+
+    SKETCH = 0
+    COIN = 1
+    SAMPLED_ITERATE = 2
+
+
+def child(key: Words, number: Words) -> Words:
+    """Derive a 64-bit key from another; arrays broadcast."""
+    word = (key + (number + 1) * 0x9E3779B97F4A7C15) & _MASK
+    word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
+    word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & _MASK
+    return word ^ (word >> 31)
+
+
+def round_key(seed: int, stream: Stream, round_number: int) -> int:
+    """The key of one round. Client i draws from its child i."""
+    return child(child(seed, int(stream)), round_number)
+
+
+def uniform(seed: int, stream: Stream, round_number: int) -> float:
+    """The round's draw from [0, 1)."""
+    return (round_key(seed, stream, round_number) >> 11) / 2**53

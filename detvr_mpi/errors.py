@@ -1,0 +1,36 @@
+"""Errors that reach the user as one message and an exit status."""
+
+import traceback
+from collections.abc import Mapping
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class JobError(Exception):
+    """The job cannot go on. The message is complete, so it is shown without a traceback."""
+
+    exit_status = 1
+
+
+class InputError(JobError):
+    """The data, a flag or the way that the job was launched is at fault."""
+
+    exit_status = 2
+
+
+def explain(error: BaseException) -> JobError:
+    """Put any exception into words. Only one that points to a bug keeps its traceback."""
+    if isinstance(error, JobError):
+        return error
+    if isinstance(error, MemoryError):
+        return JobError(f"out of memory. {error}".strip())
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    return JobError(f"unexpected {type(error).__name__}, which is a bug:\n{trace}")
+
+
+def choose(table: Mapping[str, T], name: str, flag: str) -> T:
+    """Look up the name given for a flag; an unknown one is refused with the valid ones."""
+    if name not in table:
+        raise InputError(f"{flag} {name!r} is unknown; choose from {', '.join(table)}")
+    return table[name]

@@ -1,0 +1,83 @@
+"""What a job is asked to do. Each field is the flag of the same name; None means "work it out"."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from detvr_mpi.errors import InputError
+
+
+def _require(holds: bool, flag: str, value: object, needed: str) -> None:
+    if not holds:
+        raise InputError(f"{flag} is {value}, but it must be {needed}")
+
+
+def _at_least(lowest: int, flag: str, value: float | None) -> None:
+    if value is not None:
+        _require(lowest <= value, flag, value, f"at least {lowest}")
+        _require(value < math.inf, flag, value, "finite")
+
+
+def _in_unit_interval(flag: str, value: float | None) -> None:
+    _require(value is None or 0 < value <= 1, flag, value, "above 0 and at most 1")
+
+
+@dataclass(frozen=True)
+class ProblemSettings:
+    """Where the rows are, how they are dealt, and the objective on them."""
+
+    data: str | None = None
+    shards: str | None = None
+    clients: int | None = None
+    split: str | None = None
+    split_seed: int = 0
+    features: int | None = None
+    positive_label: float | None = None
+    index_base: int | None = None
+    lam: float = 0.01
+
+    def __post_init__(self) -> None:
+        if self.shards is not None and self.data is not None:
+            raise InputError("give --data (one file to deal out) or --shards, not both")
+        if self.shards is not None and self.split is not None:
+            raise InputError("--split deals out a --data file; with --shards, a file is a client")
+        _at_least(1, "--clients", self.clients)
+        _at_least(1, "--features", self.features)
+        _at_least(0, "--lam", self.lam)
+        _require(0 <= self.split_seed < 2**32, "--split-seed", self.split_seed, "0 to 2^32 - 1")
+        _require(self.index_base in (None, 0, 1), "--index-base", self.index_base, "0 or 1")
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """One run of one method on a problem."""
+
+    method: str = "det-marina"
+    shape: str = "inv"
+    rule: str = "tight"
+    tau: int | None = None
+    p: float | None = None
+    momentum: float | None = None
+    stepsize_scale: float = 1.0
+    rounds: int = 10_000
+    tol: float = 1e-8
+    log_every: int | None = None
+    seed: int = 0
+    x0: str | None = None
+
+    def __post_init__(self) -> None:
+        _at_least(1, "--tau", self.tau)
+        _in_unit_interval("--p", self.p)
+        _in_unit_interval("--momentum", self.momentum)
+        scale = self.stepsize_scale
+        _require(0 < scale < math.inf, "--stepsize-scale", scale, "finite and above 0")
+        _at_least(0, "--rounds", self.rounds)
+        _at_least(0, "--tol", self.tol)
+        _at_least(0, "--log-every", self.log_every)
+        _require(0 <= self.seed < 2**64, "--seed", self.seed, "0 to 2^64 - 1")
+
+    def sized_for(self, clients: int, features: int) -> Self:
+        """Fill in the defaults that depend on the problem: τ = max(1, d // n) and p = τ/d."""
+        tau = self.tau or max(1, features // clients)
+        _require(tau <= features, "--tau", tau, f"at most the number of features, {features}")
+        return replace(self, tau=tau, p=self.p or tau / features)
