@@ -1,0 +1,1 @@
+"""Unbiased compressors: each draws, encodes, decodes and knows its variance matrix."""

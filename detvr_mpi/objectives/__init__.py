@@ -1,0 +1,1 @@
+"""Objectives: each gives its clients' values, gradients and smoothness matrices."""
