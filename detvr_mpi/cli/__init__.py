@@ -1,0 +1,1 @@
+"""The `detvr` commands: parsing and printing only."""

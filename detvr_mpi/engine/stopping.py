@@ -1,0 +1,64 @@
+"""When a run is evaluated exactly, and when it ends."""
+
+import math
+
+from detvr_mpi.logs.record import Point, Status
+from detvr_mpi.settings import RunSettings
+
+# Thinning spaces evaluations by one part in this many of the rounds so far.
+_THINNING = 50
+# A finite objective counts as diverged at this multiple of f(x⁰). The logistic loss has a bounded
+# gradient, so with too long a step it swings without ever overflowing. Early spikes often die
+# down, so they are given some rounds to do so.
+_DIVERGED_RATIO = 2
+_GRACE_ROUNDS = 100
+
+
+def _after_gap(round_number: int) -> int:
+    return round_number + max(1, round_number // _THINNING)
+
+
+class Stopping:
+    """The schedule of evaluations, and the verdict on each, relative to round 0."""
+
+    def __init__(self, settings: RunSettings, first: Point) -> None:
+        self._settings = settings
+        self._first = first
+        self._target = settings.tol * first.grad_norm_sq if settings.tol else -math.inf
+        self._next_thinned = 1
+        self._next_confirmation = 1
+        self._next_health_check = _GRACE_ROUNDS
+
+    def is_logged(self, round_number: int) -> bool:
+        """Whether the schedule logs this round. Ask once for each round, in order."""
+        every = self._settings.log_every
+        if round_number == self._settings.rounds:
+            return True
+        if every is not None:
+            return every > 0 and round_number % every == 0
+        if round_number < self._next_thinned:
+            return False
+        self._next_thinned = _after_gap(round_number)
+        return True
+
+    def suspects_end(self, round_number: int, estimate_norm_sq: float) -> bool:
+        """Whether the method's own ‖g‖² calls for an exact look. False alarms are spaced out."""
+        if estimate_norm_sq <= self._target and round_number >= self._next_confirmation:
+            self._next_confirmation = _after_gap(round_number)
+            return True
+        if estimate_norm_sq > self._first.grad_norm_sq and round_number >= self._next_health_check:
+            self._next_health_check = 2 * round_number
+            return True
+        return not math.isfinite(estimate_norm_sq)
+
+    def verdict(self, point: Point) -> Status:
+        is_last = point.round == self._settings.rounds
+        has_risen = point.objective > _DIVERGED_RATIO * self._first.objective
+        if not (math.isfinite(point.objective) and math.isfinite(point.grad_norm_sq)):
+            return Status.DIVERGED
+        if has_risen:
+            # Far out the gradient can vanish too, and that is not convergence.
+            return Status.DIVERGED if is_last or point.round >= _GRACE_ROUNDS else Status.RUNNING
+        if point.grad_norm_sq <= self._target:
+            return Status.CONVERGED
+        return Status.MAX_ROUNDS if is_last else Status.RUNNING

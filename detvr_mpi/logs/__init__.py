@@ -1,0 +1,1 @@
+"""The HDF5 log. Only `writer` imports h5py."""

@@ -1,0 +1,1 @@
+"""How buffers travel between the server and the ranks that host clients, and how they count."""

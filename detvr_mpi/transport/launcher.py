@@ -1,0 +1,98 @@
+"""Joining the MPI job that a launcher started, if the launcher and the library match."""
+
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from detvr_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_OPEN_MPI = "Open MPI's mpirun"
+_HYDRA = "MPICH's mpirun"
+
+# A launcher's name, and the variables that it sets: its own mark, the rank and the size. Slurm
+# comes last because its variables are also set when another launcher runs inside a job step.
+_LAUNCHERS = [
+    (_OPEN_MPI, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    (_HYDRA, "HYDI_CONTROL_FD", "PMI_RANK", "PMI_SIZE"),
+    ("a PMI launcher", "PMI_RANK", "PMI_RANK", "PMI_SIZE"),
+    ("a PMI launcher", "PMI_ID", "PMI_ID", "PMI_SIZE"),
+    ("a PMIx launcher", "PMIX_RANK", "PMIX_RANK", "SLURM_STEP_NUM_TASKS"),
+    ("PALS", "PALS_RANKID", "PALS_RANKID", "PMI_SIZE"),
+    ("MVAPICH's mpirun_rsh", "MPIRUN_RANK", "MPIRUN_RANK", "MPIRUN_NPROCS"),
+    ("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+]
+
+
+@dataclass(frozen=True)
+class Launch:
+    """What the launcher told this process; not every launcher tells the size."""
+
+    launcher: str
+    rank: int
+    size: int | None
+
+    @classmethod
+    def detect(cls, environment: Mapping[str, str] = os.environ) -> Self | None:
+        for launcher, mark, rank, size in _LAUNCHERS:
+            if mark in environment and environment.get(rank, "").isdecimal():
+                count = environment.get(size, "")
+                return cls(
+                    launcher, int(environment[rank]), int(count) if count.isdecimal() else None
+                )
+        return None
+
+
+def join_job(launch: Launch | None) -> "MPI.Comm | None":
+    """Start MPI and return the world, or None if this process is on its own."""
+    if launch is None or launch.size == 1:
+        return None
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    try:
+        with warnings.catch_warnings():
+            # Every rank would warn of a mismatch, which is reported once below.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"mpi4py cannot load an MPI library ({str(error).splitlines()[0]}). Load your "
+            "cluster's MPI, or `pip install mpich` and launch with the mpirun that it brings"
+        ) from None
+
+    vendor = MPI.get_vendor()[0]
+    # These pairs must be caught first, because they crash or print banners as MPI starts.
+    speaks_pmix = vendor == "Open MPI" or "pmix" in MPI.Get_library_version().lower()
+    if (launch.launcher == _OPEN_MPI and not speaks_pmix) or (
+        launch.launcher == _HYDRA and vendor == "Open MPI"
+    ):
+        raise _mismatch(launch, vendor)
+    if not MPI.Is_initialized():
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+    if MPI.COMM_WORLD.size > 1:
+        return MPI.COMM_WORLD
+    if launch.rank > 0 or launch.size is not None:
+        raise _mismatch(launch, vendor)
+    return None
+
+
+def _mismatch(launch: Launch, vendor: str) -> InputError:
+    own = Path(sys.executable).with_name("mpirun")
+    remedy = f"launch with {vendor}'s own mpirun"
+    if own.exists():
+        remedy += f", probably {shlex.quote(str(own))}"
+    if "SLURM_PROCID" in os.environ:
+        remedy += ", or give srun the --mpi option that this MPI needs"
+    return InputError(
+        f"the launcher and the MPI library do not match: {launch.launcher} started this job, but "
+        f"mpi4py uses {vendor}, so every process would be rank 0 of 1. Either {remedy}, or "
+        "install into an environment whose only MPI is the launcher's"
+    )

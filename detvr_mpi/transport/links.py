@@ -1,0 +1,65 @@
+"""The server's end of every transport. All buffers pass through here, and are counted here."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from detvr_mpi.arrays import Bytes
+from detvr_mpi.transport.ledger import Ledger
+from detvr_mpi.transport.protocol import ACCOUNTS, Request
+
+
+class Links(ABC):
+    """One link to each host. A host is a rank, or this process, with a block of clients."""
+
+    def __init__(self, hosts: int, description: str) -> None:
+        self.hosts = hosts
+        self.description = description
+        self.ledger = Ledger()
+        self._block_ends: list[int] = []
+        self._inboxes: dict[tuple[Request, int], tuple[Bytes, list[Bytes]]] = {}
+
+    def place_clients(self, block_sizes: Sequence[int]) -> None:
+        """Say how many clients each host has, before the first broadcast."""
+        self._block_ends = np.cumsum(block_sizes).tolist()
+        self._inboxes.clear()
+
+    def broadcast(self, request: Request, payload: Bytes, reply_size: int = 0) -> Bytes:
+        """Send one payload to all n clients, and gather their replies, shape (n, reply_size).
+
+        Each client counts as having a link of its own, so the payload is charged n times. The next
+        broadcast of the same request and reply size overwrites the result.
+        """
+        if (request, reply_size) not in self._inboxes:
+            inbox = np.empty((self._block_ends[-1], reply_size), np.uint8)
+            blocks = [block.reshape(-1) for block in np.split(inbox, self._block_ends[:-1])]
+            self._inboxes[request, reply_size] = inbox, blocks
+        inbox, blocks = self._inboxes[request, reply_size]
+        received = self._broadcast(request, payload, blocks)
+        self.ledger.record(ACCOUNTS[request], up=received, down=payload.nbytes * len(inbox))
+        if received != inbox.nbytes:
+            raise ValueError(f"{request.name} brought {received} bytes, not {inbox.nbytes}")
+        return inbox
+
+    def deal(self, request: Request, payloads: Sequence[Bytes]) -> list[Bytes]:
+        """Send each host a payload of its own, and return the replies, of any length."""
+        replies = self._deal(request, payloads)
+        self.ledger.record(
+            ACCOUNTS[request],
+            up=sum(reply.nbytes for reply in replies),
+            down=sum(payload.nbytes for payload in payloads),
+        )
+        return replies
+
+    @abstractmethod
+    def close(self, exit_status: int) -> None:
+        """Let the hosts go. Whatever state the links are in, no rank is left waiting."""
+
+    @abstractmethod
+    def _broadcast(self, request: Request, payload: Bytes, blocks: list[Bytes]) -> int:
+        """Receive each host's reply into its block, and return how many bytes came in all."""
+
+    @abstractmethod
+    def _deal(self, request: Request, payloads: Sequence[Bytes]) -> list[Bytes]:
+        """Carry out `deal`."""
