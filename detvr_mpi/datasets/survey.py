@@ -47,10 +47,10 @@ class Survey:
             return
         lowest, highest = int(rows.columns.argmin()), int(rows.columns.argmax())
         if rows.columns[lowest] == 0 and not self.zero_index_line:
-            self.zero_index_line = batch.lines[rows.row_of(lowest)]
+            self.zero_index_line = int(batch.lines[rows.row_of(lowest)])
         if rows.columns[highest] > self.highest_index:
             self.highest_index = int(rows.columns[highest])
-            self.highest_index_line = batch.lines[rows.row_of(highest)]
+            self.highest_index_line = int(batch.lines[rows.row_of(highest)])
 
 
 def survey_file(path: Path, batches: Iterable[Batch], positive_label: float | None) -> Survey:
@@ -61,7 +61,7 @@ def survey_file(path: Path, batches: Iterable[Batch], positive_label: float | No
         survey._include(batch, positive_label)
         if len(first_lines) <= _LABELS_LISTED:
             for label, row in zip(*np.unique(batch.rows.labels, return_index=True), strict=True):
-                first_lines.setdefault(float(label), batch.lines[row])
+                first_lines.setdefault(float(label), int(batch.lines[row]))
     if positive_label is None and len(first_lines) > 2:
         raise too_many_labels(f"{path}, line {sorted(first_lines.values())[2]}", first_lines)
     return survey

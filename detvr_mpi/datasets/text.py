@@ -1,4 +1,4 @@
-"""The lines of a file, whatever its compression, encoding and line ends."""
+"""The text of a file, whatever its compression, encoding and line ends."""
 
 import bz2
 import codecs
@@ -11,10 +11,12 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from detvr_mpi.errors import InputError
 
+# In characters.
+PASSAGE_LENGTH = 2**20
 MAX_LINE_LENGTH = 64 * 2**20
 
 _ARCHIVES: dict[bytes, Callable[[Path], Any]] = {
@@ -53,26 +55,38 @@ def _encoding(head: bytes) -> str:
         return "utf-16-le"
     if zeros == [True, False, True, False]:
         return "utf-16-be"
-    return "utf-8"
+    return "utf-8-sig"
 
 
-def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line with its number, from 1. Bytes that cannot be decoded become U+FFFD."""
-    with _reading(path):
-        with path.open("rb") as raw:
-            head = raw.read(8)
-        opener = next((way for magic, way in _ARCHIVES.items() if head.startswith(magic)), None)
-        with opener(path) if opener else path.open("rb") as binary:
-            encoding = _encoding(binary.peek(4))
-            with io.TextIOWrapper(binary, encoding, errors="replace") as text:
-                for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
-                    if len(line) == MAX_LINE_LENGTH and not line.endswith("\n"):
-                        raise InputError(
-                            f"{path}, line {number}: longer than the limit of "
-                            f"{MAX_LINE_LENGTH:,} characters"
-                        )
-                    # Files that were joined end to end have byte-order marks in the middle.
-                    yield number, line.lstrip("\ufeff")
+@contextmanager
+def _open_text(path: Path) -> Iterator[TextIO]:
+    with path.open("rb") as raw:
+        head = raw.read(8)
+    opener = next((way for magic, way in _ARCHIVES.items() if head.startswith(magic)), None)
+    with opener(path) if opener else path.open("rb") as binary:
+        encoding = _encoding(binary.peek(4))
+        with io.TextIOWrapper(binary, encoding, errors="replace") as text:
+            yield text
+
+
+def read_passages(path: Path) -> Iterator[tuple[int, str]]:
+    """The text as runs of whole lines, each with the number of its first line, from 1.
+
+    Every kind of line end becomes LF, and bytes that cannot be decoded become U+FFFD.
+    """
+    line = 1
+    with _reading(path), _open_text(path) as text:
+        while passage := text.read(PASSAGE_LENGTH):
+            unfinished = len(passage) - passage.rfind("\n") - 1
+            rest = text.readline(MAX_LINE_LENGTH + 1 - unfinished)
+            newlines = passage.count("\n")
+            if unfinished + len(rest.removesuffix("\n")) > MAX_LINE_LENGTH:
+                raise InputError(
+                    f"{path}, line {line + newlines}: longer than the limit of "
+                    f"{MAX_LINE_LENGTH:,} characters"
+                )
+            yield line, passage + rest
+            line += newlines + 1
 
 
 def sha256(path: Path) -> bytes:

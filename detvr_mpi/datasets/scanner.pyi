@@ -1,0 +1,3 @@
+from detvr_mpi.arrays import Floats, Indices, Ints
+
+def scan(text: bytes, max_index: int) -> tuple[Floats, Ints, Indices, Floats, Ints] | None: ...
