@@ -28,14 +28,15 @@ def child(key: Words, number: Words) -> Words:
     word = (key + (number + 1) * 0x9E3779B97F4A7C15) & _MASK
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & _MASK
-    return word ^ (word >> 31)
+    word ^= word >> 31
+    return word
 
 
-def round_key(seed: int, stream: Stream, round_number: int) -> int:
-    """The key of one round. Client i draws from its child i."""
-    return child(child(seed, int(stream)), round_number)
+def stream_key(seed: int, stream: Stream) -> int:
+    """The key whose child k is round k's key. Client i draws from child i of that."""
+    return child(seed, int(stream))
 
 
 def uniform(seed: int, stream: Stream, round_number: int) -> float:
     """The round's draw from [0, 1)."""
-    return (round_key(seed, stream, round_number) >> 11) / 2**53
+    return (child(stream_key(seed, stream), round_number) >> 11) / 2**53

@@ -58,6 +58,7 @@ class Terminal(Observer):
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
         self._began = self._printed = time.monotonic()
+        self._printed_round = 0
         self._is_running = False
         self._is_stop_requested = False
 
@@ -106,12 +107,12 @@ class Terminal(Observer):
             self._say("\n" + _ROW.format(*heads))
         elif now - self._printed < (interval if point else 2 * interval):
             return
-        self._printed = now
+        self._printed, self._printed_round = now, round_number
         self._say(self._row(point) if point else f"{round_number:>10,}")
 
     def summarise(self, run: RunRecord, path: Path) -> None:
         first, last = run.history[0], run.history[-1]
-        if last.round > 0:
+        if last.round > self._printed_round:
             self._say(self._row(last))
         self._say("")
         self._fact("result", f"{_ENDINGS[run.status]} at round {last.round:,}")

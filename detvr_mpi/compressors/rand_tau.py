@@ -4,7 +4,7 @@ import numpy as np
 
 from detvr_mpi import kernels
 from detvr_mpi.arrays import FLOAT_SIZE, Bytes, Floats
-from detvr_mpi.draws import Stream, round_key
+from detvr_mpi.draws import Stream, stream_key
 
 
 class RandTau:
@@ -17,7 +17,7 @@ class RandTau:
     def __init__(self, features: int, tau: int, seed: int, first_client: int = 0) -> None:
         self._features = features
         self._tau = tau
-        self._seed = seed
+        self._key = stream_key(seed, Stream.SKETCH)
         self._first_client = first_client
         self._index_size = np.min_scalar_type(features - 1).itemsize
         self._kernel = kernels.active()
@@ -25,9 +25,8 @@ class RandTau:
 
     def encode(self, vectors: Floats, round_number: int) -> Bytes:
         """Compress each client's row of `vectors`, shape (n, d), into (n, message_size) bytes."""
-        key = round_key(self._seed, Stream.SKETCH, round_number)
         return self._kernel.rand_tau_encode(
-            vectors, self._tau, self._index_size, key, self._first_client
+            vectors, self._tau, self._index_size, self._key, round_number, self._first_client
         )
 
     def add_each(self, messages: Bytes, vectors: Floats) -> None:

@@ -111,5 +111,5 @@ class Host:
         return self._clients.step(self._round, payload)
 
     def _evaluate(self, _: Bytes) -> Bytes:
-        x = self._clients.x
-        return to_bytes(np.column_stack([self._objective.values(x), self._objective.gradients(x)]))
+        values = self._objective.values(self._clients.x)
+        return to_bytes(np.concatenate([values[:, None], self._clients.gradients], axis=1))

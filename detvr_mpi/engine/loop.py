@@ -45,7 +45,7 @@ def run_rounds(links: Links, server: Server, run: RunRecord, observer: Observer)
         is_interrupted = observer.wants_to_stop()
         is_logged = stopping.is_logged(round_number) or is_interrupted
         logged = None
-        if is_logged or stopping.suspects_end(round_number, server.estimate @ server.estimate):
+        if is_logged or stopping.suspects_end(round_number, server.estimate):
             point = _evaluate(links, server, round_number, seconds)
             run.status = stopping.verdict(point)
             if is_interrupted and run.status is Status.RUNNING:

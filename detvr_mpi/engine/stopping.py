@@ -2,6 +2,7 @@
 
 import math
 
+from detvr_mpi.arrays import Floats
 from detvr_mpi.logs.record import Point, Status
 from detvr_mpi.settings import RunSettings
 
@@ -41,8 +42,9 @@ class Stopping:
         self._next_thinned = _after_gap(round_number)
         return True
 
-    def suspects_end(self, round_number: int, estimate_norm_sq: float) -> bool:
+    def suspects_end(self, round_number: int, estimate: Floats) -> bool:
         """Whether the method's own ‖g‖² calls for an exact look. False alarms are spaced out."""
+        estimate_norm_sq = float(estimate @ estimate)
         if estimate_norm_sq <= self._target and round_number >= self._next_confirmation:
             self._next_confirmation = _after_gap(round_number)
             return True

@@ -16,14 +16,14 @@ VARIABLE = "DETVR_KERNEL"
 _MODULES = {"compiled": "compiled", "numpy": "reference"}
 
 
-class LogisticLoss(Protocol):
-    """The mean of log(1 + exp(−b aᵀx)) over the rows (a, b) of each of n clients."""
+class Functions(Protocol):
+    """The functions f_i of n clients."""
 
     def values(self, x: Floats) -> Floats:
-        """Each client's loss, shape (n,)."""
+        """Each f_i(x), shape (n,)."""
 
-    def gradients(self, x: Floats, offset: Floats) -> Floats:
-        """Each client's gradient plus `offset`, shape (n, d)."""
+    def gradients(self, x: Floats) -> Floats:
+        """Each ∇f_i(x), shape (n, d), in a new array."""
 
 
 class Kernel(Protocol):
@@ -31,14 +31,20 @@ class Kernel(Protocol):
 
     NAME: str
 
-    def logistic_loss(self, shards: Shards) -> LogisticLoss:
-        """Prepare the loss on these rows."""
+    def logistic(self, shards: Shards, lam: float) -> Functions:
+        """Prepare `objectives.logistic.Logistic` on these rows."""
 
     def gram_triangles(self, shards: Shards) -> Floats:
         """The upper triangle of each A_iᵀA_i, row by row, shape (n, d(d+1)/2)."""
 
     def rand_tau_encode(
-        self, vectors: Floats, tau: int, index_size: int, key: int, first_client: int
+        self,
+        vectors: Floats,
+        tau: int,
+        index_size: int,
+        key: int,
+        round_number: int,
+        first_client: int,
     ) -> Bytes:
         """One message for each row of `vectors`: τ drawn indices, then d/τ times those entries."""
 

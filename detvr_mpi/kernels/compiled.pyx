@@ -14,95 +14,147 @@ from libc.string cimport memcpy
 NAME = "compiled"
 
 
-cdef inline double dot(
-    const int32_t* columns, const double* entries, int64_t start, int64_t stop, const double* x
+ctypedef fused column_t:
+    uint8_t
+    uint16_t
+    uint32_t
+
+cdef enum:
+    BATCH = 256
+
+
+cdef void multiply(
+    const int64_t* starts, int64_t rows, const column_t* columns, const double* entries,
+    const double* x, double* products,
 ) noexcept nogil:
-    cdef double total = 0
-    cdef int64_t at
-    for at in range(start, stop):
-        total += entries[at] * x[columns[at]]
-    return total
+    """products = A x, for `rows` rows. NULL entries stand for ones, and give the same bits."""
+    cdef int64_t row, at
+    cdef double total
+    for row in range(rows):
+        total = 0
+        for at in range(starts[row], starts[row + 1]):
+            total += x[columns[at]] if entries == NULL else entries[at] * x[columns[at]]
+        products[row] = total
 
 
-cdef class LogisticLoss:
-    cdef const int64_t[::1] client_starts, row_starts
-    cdef const int32_t[::1] columns
-    cdef const double[::1] entries, labels
+cdef void add_transposed(
+    const int64_t* starts, int64_t rows, const column_t* columns, const double* entries,
+    const double* weights, double* total,
+) noexcept nogil:
+    """total += Aᵀ weights, for rows as in `multiply`."""
+    cdef int64_t row, at
+    cdef double weight
+    for row in range(rows):
+        weight = weights[row]
+        for at in range(starts[row], starts[row + 1]):
+            total[columns[at]] += weight if entries == NULL else weight * entries[at]
+
+
+cdef class Logistic:
+    """Reads as little memory as it can: narrow columns, and no entries if all of them are 1."""
+
+    cdef const int64_t[::1] client_starts, starts
+    cdef const uint8_t[::1] column_bytes
+    cdef const double[::1] entry_values, labels
+    cdef const void* columns
+    cdef const double* entries
+    cdef int column_size
     cdef Py_ssize_t clients, features
+    cdef double lam
 
-    def __cinit__(self, shards):
+    def __cinit__(self, shards, double lam):
+        rows = shards.rows
         self.client_starts = shards.client_starts
-        self.row_starts = shards.rows.starts
-        self.columns = shards.rows.columns
-        self.entries = shards.rows.entries
-        self.labels = shards.rows.labels
-        self.clients = shards.clients
-        self.features = shards.features
+        self.starts, self.labels = rows.starts, rows.labels
+        self.clients, self.features, self.lam = shards.clients, shards.features, lam
+        columns = rows.columns.astype(np.min_scalar_type(shards.features - 1))
+        self.column_bytes, self.column_size = columns.view(np.uint8), columns.itemsize
+        self.columns = &self.column_bytes[0]
+        self.entry_values = rows.entries
+        self.entries = NULL if (rows.entries == 1).all() else &self.entry_values[0]
 
-    cdef check_length(self, const double[::1] vector):
-        if vector.shape[0] != self.features:
-            raise ValueError(f"expected {self.features} entries, got {vector.shape[0]}")
+    cdef void multiply(
+        self, int64_t first, int64_t rows, const double* x, double* products
+    ) noexcept nogil:
+        cdef const int64_t* starts = &self.starts[first]
+        if self.column_size == 1:
+            multiply(starts, rows, <const uint8_t*>self.columns, self.entries, x, products)
+        elif self.column_size == 2:
+            multiply(starts, rows, <const uint16_t*>self.columns, self.entries, x, products)
+        else:
+            multiply(starts, rows, <const uint32_t*>self.columns, self.entries, x, products)
+
+    cdef void add_transposed(
+        self, int64_t first, int64_t rows, const double* weights, double* out
+    ) noexcept nogil:
+        cdef const int64_t* starts = &self.starts[first]
+        if self.column_size == 1:
+            add_transposed(starts, rows, <const uint8_t*>self.columns, self.entries, weights, out)
+        elif self.column_size == 2:
+            add_transposed(starts, rows, <const uint16_t*>self.columns, self.entries, weights, out)
+        else:
+            add_transposed(starts, rows, <const uint32_t*>self.columns, self.entries, weights, out)
+
+    cdef check_length(self, Py_ssize_t length):
+        if length != self.features:
+            raise ValueError(f"x has {length} entries, not {self.features}")
 
     def values(self, const double[::1] x not None):
-        self.check_length(x)
+        self.check_length(x.shape[0])
         result = np.empty(self.clients)
-        cdef double[::1] losses = result
-        cdef const int64_t* starts = &self.row_starts[0]
-        cdef int64_t client, row, first, last
-        cdef double margin, total
+        cdef double[::1] values = result
+        cdef double products[BATCH]
+        cdef int64_t client, first, last, row, rows, j
+        cdef double margin, total, penalty = 0
         with nogil:
+            for j in range(self.features):
+                penalty += x[j] * x[j] / (1 + x[j] * x[j])
             for client in range(self.clients):
                 first, last = self.client_starts[client], self.client_starts[client + 1]
                 total = 0
-                for row in range(first, last):
-                    margin = self.labels[row] * dot(
-                        &self.columns[0], &self.entries[0], starts[row], starts[row + 1], &x[0]
-                    )
-                    total += fmax(-margin, 0) + log1p(exp(-fabs(margin)))
-                losses[client] = total / (last - first)
+                row = first
+                while row < last:
+                    rows = min(<int64_t>BATCH, last - row)
+                    self.multiply(row, rows, &x[0], products)
+                    for j in range(rows):
+                        margin = self.labels[row + j] * products[j]
+                        total += fmax(-margin, 0) + log1p(exp(-fabs(margin)))
+                    row += rows
+                values[client] = total / (last - first) + self.lam * penalty
         return result
 
-    def gradients(self, const double[::1] x not None, const double[::1] offset not None):
-        self.check_length(x)
-        self.check_length(offset)
+    def gradients(self, const double[::1] x not None):
+        self.check_length(x.shape[0])
         result = np.zeros((self.clients, self.features))
         cdef double[:, ::1] gradients = result
-        cdef const int64_t* starts = &self.row_starts[0]
-        cdef const int32_t* columns = &self.columns[0]
-        cdef const double* entries = &self.entries[0]
         cdef double* gradient
-        cdef double slopes[256]
-        cdef int64_t client, first, last, row, count, at, j
-        cdef double label, slope, share
+        cdef double slopes[BATCH]
+        cdef int64_t client, first, last, row, rows, j
+        cdef double label, share, damping
         with nogil:
             for client in range(self.clients):
                 gradient = &gradients[client, 0]
                 first, last = self.client_starts[client], self.client_starts[client + 1]
-                # Three short loops over a batch that stays in cache: the processor overlaps the
-                # rows within each, which it cannot do when dot, exp and update form one chain.
+                # Three short loops over a batch that stays in cache: the processor overlaps
+                # the rows within each, which it cannot do if product, exp and update form a chain.
                 row = first
                 while row < last:
-                    count = min(256, last - row)
-                    for j in range(count):
-                        slopes[j] = dot(
-                            columns, entries, starts[row + j], starts[row + j + 1], &x[0]
-                        )
-                    for j in range(count):
+                    rows = min(<int64_t>BATCH, last - row)
+                    self.multiply(row, rows, &x[0], slopes)
+                    for j in range(rows):
                         label = self.labels[row + j]
                         slopes[j] = -label / (1 + exp(label * slopes[j]))
-                    for j in range(count):
-                        slope = slopes[j]
-                        for at in range(starts[row + j], starts[row + j + 1]):
-                            gradient[columns[at]] += slope * entries[at]
-                    row += count
+                    self.add_transposed(row, rows, slopes, gradient)
+                    row += rows
                 share = 1.0 / (last - first)
                 for j in range(self.features):
-                    gradient[j] = gradient[j] * share + offset[j]
+                    damping = 1 + x[j] * x[j]
+                    gradient[j] = gradient[j] * share + 2 * self.lam * x[j] / (damping * damping)
         return result
 
 
-def logistic_loss(shards):
-    return LogisticLoss(shards)
+def logistic(shards, lam):
+    return Logistic(shards, lam)
 
 
 def gram_triangles(shards):
@@ -169,6 +221,7 @@ def rand_tau_encode(
     Py_ssize_t tau,
     int index_size,
     uint64_t key,
+    uint64_t round_number,
     uint64_t first_client,
 ):
     cdef Py_ssize_t features = vectors.shape[1], client, j, last, index
@@ -182,7 +235,7 @@ def rand_tau_encode(
     with nogil:
         for client in range(vectors.shape[0]):
             message = &messages[client, 0]
-            client_key = child(key, first_client + client)
+            client_key = child(child(key, round_number), first_client + client)
             for j in range(tau):  # Floyd's algorithm for a uniform subset.
                 last = features - tau + j
                 index = below(child(client_key, j), last + 1)

@@ -18,9 +18,10 @@ def _matrix(shards: Shards) -> csr_array:
     return csr_array((rows.entries, rows.columns, rows.starts), (len(rows), shards.features))
 
 
-class LogisticLoss:
-    def __init__(self, shards: Shards) -> None:
+class Logistic:
+    def __init__(self, shards: Shards, lam: float) -> None:
         rows = shards.rows
+        self._lam = lam
         self._labels = rows.labels
         self._sizes = shards.sizes
         self._owners = np.repeat(np.arange(shards.clients), shards.sizes)
@@ -32,16 +33,18 @@ class LogisticLoss:
 
     def values(self, x: Floats) -> Floats:
         losses = -log_expit(self._labels * (self._matrix @ x))
-        return np.bincount(self._owners, losses) / self._sizes
+        return np.bincount(self._owners, losses) / self._sizes + self._lam * np.sum(
+            x**2 / (1 + x**2)
+        )
 
-    def gradients(self, x: Floats, offset: Floats) -> Floats:
+    def gradients(self, x: Floats) -> Floats:
         slopes = -self._labels * expit(-self._labels * (self._matrix @ x))
         totals = (self._transposes @ slopes).reshape(len(self._sizes), -1)
-        return totals / self._sizes[:, None] + offset
+        return totals / self._sizes[:, None] + 2 * self._lam * x / (1 + x**2) ** 2
 
 
-def logistic_loss(shards: Shards) -> LogisticLoss:
-    return LogisticLoss(shards)
+def logistic(shards: Shards, lam: float) -> Logistic:
+    return Logistic(shards, lam)
 
 
 def gram_triangles(shards: Shards) -> Floats:
@@ -55,11 +58,11 @@ def _layout(tau: int, index_size: int) -> np.dtype[np.void]:
 
 
 def rand_tau_encode(
-    vectors: Floats, tau: int, index_size: int, key: int, first_client: int
+    vectors: Floats, tau: int, index_size: int, key: int, round_number: int, first_client: int
 ) -> Bytes:
     clients, features = vectors.shape
     numbers = np.arange(first_client, first_client + clients, dtype=np.uint64)
-    client_keys = child(np.array([key], np.uint64), numbers)
+    client_keys = child(np.array([child(key, round_number)], np.uint64), numbers)
     words = child(client_keys[:, None], np.arange(tau, dtype=np.uint64))
 
     # Floyd's algorithm: draw j is uniform up to d − τ + j, and takes that bound if it repeats.

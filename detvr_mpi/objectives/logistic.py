@@ -18,16 +18,15 @@ class Logistic:
         self._shards = shards
         self._lam = lam
         self._kernel = kernels.active()
-        self._loss = self._kernel.logistic_loss(shards)
+        self._functions = self._kernel.logistic(shards, lam)
 
     def values(self, x: Floats) -> Floats:
         """f_i(x), shape (n,)."""
-        squares = x * x
-        return self._loss.values(x) + self._lam * np.sum(squares / (1 + squares))
+        return self._functions.values(x)
 
     def gradients(self, x: Floats) -> Floats:
         """∇f_i(x), shape (n, d), in a new array."""
-        return self._loss.gradients(x, 2 * self._lam * x / (1 + x * x) ** 2)
+        return self._functions.gradients(x)
 
     def smoothness(self) -> Floats:
         """The upper triangles of L_i = A_iᵀA_i/(4 m_i) + 2λI, shape (n, d(d+1)/2).

@@ -1,13 +1,16 @@
 """The server's end of every transport. All buffers pass through here, and are counted here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from detvr_mpi.arrays import Bytes
 from detvr_mpi.transport.ledger import Ledger
 from detvr_mpi.transport.protocol import ACCOUNTS, Request
+
+# Carries out a prepared broadcast, and returns how many bytes came back.
+Route = Callable[[], int]
 
 
 class Links(ABC):
@@ -18,26 +21,28 @@ class Links(ABC):
         self.description = description
         self.ledger = Ledger()
         self._block_ends: list[int] = []
-        self._inboxes: dict[tuple[Request, int], tuple[Bytes, list[Bytes]]] = {}
+        self._routes: dict[tuple[Request, int, int], tuple[Bytes, Bytes, Route]] = {}
 
     def place_clients(self, block_sizes: Sequence[int]) -> None:
         """Say how many clients each host has, before the first broadcast."""
         self._block_ends = np.cumsum(block_sizes).tolist()
-        self._inboxes.clear()
 
     def broadcast(self, request: Request, payload: Bytes, reply_size: int = 0) -> Bytes:
         """Send one payload to all n clients, and gather their replies, shape (n, reply_size).
 
         Each client counts as having a link of its own, so the payload is charged n times. The next
-        broadcast of the same request and reply size overwrites the result.
+        broadcast of the same request and sizes overwrites the result.
         """
-        if (request, reply_size) not in self._inboxes:
+        key = request, len(payload), reply_size
+        if key not in self._routes:
+            outbox = np.empty(len(payload), np.uint8)
             inbox = np.empty((self._block_ends[-1], reply_size), np.uint8)
             blocks = [block.reshape(-1) for block in np.split(inbox, self._block_ends[:-1])]
-            self._inboxes[request, reply_size] = inbox, blocks
-        inbox, blocks = self._inboxes[request, reply_size]
-        received = self._broadcast(request, payload, blocks)
-        self.ledger.record(ACCOUNTS[request], up=received, down=payload.nbytes * len(inbox))
+            self._routes[key] = outbox, inbox, self._route(request, outbox, blocks)
+        outbox, inbox, route = self._routes[key]
+        outbox[:] = payload
+        received = route()
+        self.ledger.record(ACCOUNTS[request], up=received, down=outbox.nbytes * len(inbox))
         if received != inbox.nbytes:
             raise ValueError(f"{request.name} brought {received} bytes, not {inbox.nbytes}")
         return inbox
@@ -57,8 +62,8 @@ class Links(ABC):
         """Let the hosts go. Whatever state the links are in, no rank is left waiting."""
 
     @abstractmethod
-    def _broadcast(self, request: Request, payload: Bytes, blocks: list[Bytes]) -> int:
-        """Receive each host's reply into its block, and return how many bytes came in all."""
+    def _route(self, request: Request, outbox: Bytes, blocks: list[Bytes]) -> Route:
+        """Prepare to send `outbox` to every host, and to receive each reply into its block."""
 
     @abstractmethod
     def _deal(self, request: Request, payloads: Sequence[Bytes]) -> list[Bytes]:

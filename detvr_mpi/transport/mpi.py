@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from detvr_mpi.arrays import NOTHING, Bytes
 from detvr_mpi.errors import InputError, JobError, explain
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.links import Links, Route
 from detvr_mpi.transport.protocol import Request, Responder, decode_json, encode_json
 
 SERVER = 0
@@ -23,8 +23,10 @@ SERVER = 0
 _REPLY = 0
 _FAILURE = 1
 
+# In seconds.
 _FIRST_PAUSE = 50e-6
 _LONGEST_PAUSE = 4e-3
+_SHORTEST_NAP = 250e-6
 
 
 def _receive_patiently(comm: MPI.Comm, source: int) -> tuple[int, Bytes]:
@@ -49,24 +51,33 @@ class MpiLinks(Links):
         super().__init__(comm.size - 1, description)
         self._comm = comm
         self._ranks = range(1, comm.size)
-        self._statuses = [MPI.Status() for _ in self._ranks]
+        self._persistent: list[MPI.Prequest] = []
         self._is_mid_exchange = False
 
     def close(self, exit_status: int) -> None:
         if self._is_mid_exchange:
             self._comm.Abort(exit_status)
+        for transfer in self._persistent:
+            transfer.Free()
         for rank in self._ranks:
             self._comm.Send(NOTHING, rank, Request.STOP)
 
-    def _broadcast(self, request: Request, payload: Bytes, blocks: list[Bytes]) -> int:
-        self._is_mid_exchange = True
-        comm = self._comm
-        pending = [comm.Irecv(block, rank) for rank, block in enumerate(blocks, 1)]
-        sends = [comm.Isend(payload, rank, request) for rank in self._ranks]
-        MPI.Request.Waitall(pending, self._statuses)
-        MPI.Request.Waitall(sends)
-        self._finish([status.tag for status in self._statuses])
-        return sum(status.Get_count() for status in self._statuses)
+    def _route(self, request: Request, outbox: Bytes, blocks: list[Bytes]) -> Route:
+        # Persistent requests start all the transfers in one call, however many ranks there are.
+        receives = [self._comm.Recv_init(block, rank) for rank, block in enumerate(blocks, 1)]
+        transfers = receives + [self._comm.Send_init(outbox, rank, request) for rank in self._ranks]
+        self._persistent += transfers
+        statuses = [MPI.Status() for _ in transfers]
+        replies = statuses[: len(receives)]
+
+        def carry() -> int:
+            self._is_mid_exchange = True
+            MPI.Prequest.Startall(transfers)
+            MPI.Prequest.Waitall(transfers, statuses)
+            self._finish([reply.tag for reply in replies])
+            return sum([reply.Get_count() for reply in replies])
+
+        return carry
 
     def _deal(self, request: Request, payloads: Sequence[Bytes]) -> list[Bytes]:
         self._is_mid_exchange = True
@@ -99,21 +110,38 @@ def serve(comm: MPI.Comm, host: Responder) -> None:
         comm.Abort(JobError.exit_status)
 
 
+class _Inbox:
+    """Receives the requests of the rounds, into one buffer and without a probe."""
+
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        self._comm = comm
+        self._buffer = np.empty(size, np.uint8)
+        self._status = MPI.Status()
+        self._waits = (0.0, 0.0)
+
+    def receive(self) -> tuple[int, Bytes]:
+        # Sleeping through the first half of the likely wait delays nothing, and where ranks
+        # outnumber cores it leaves the core to one that has work.
+        began = time.perf_counter()
+        nap = min(self._waits) / 2
+        if nap > _SHORTEST_NAP:
+            time.sleep(min(nap, _LONGEST_PAUSE))
+        self._comm.Recv(self._buffer, SERVER, MPI.ANY_TAG, self._status)
+        self._waits = (self._waits[1], time.perf_counter() - began)
+        return self._status.tag, self._buffer[: self._status.Get_count()]
+
+
 def _answer_requests(comm: MPI.Comm, host: Responder) -> None:
-    status = MPI.Status()
-    inbox = NOTHING
+    requests = {request.value: request for request in Request}
+    inbox = None
     while True:
-        if host.longest_request is None:
-            tag, payload = _receive_patiently(comm, SERVER)
-        else:
-            if len(inbox) < host.longest_request:
-                inbox = np.empty(host.longest_request, np.uint8)
-            comm.Recv(inbox, SERVER, MPI.ANY_TAG, status)
-            tag, payload = status.tag, inbox[: status.Get_count()]
+        if inbox is None and host.longest_request is not None:
+            inbox = _Inbox(comm, host.longest_request)
+        tag, payload = inbox.receive() if inbox else _receive_patiently(comm, SERVER)
         if tag == Request.STOP:
             return
         try:
-            reply = host.respond(Request(tag), payload)
+            reply = host.respond(requests[tag], payload)
         except Exception as error:
             report = encode_json([isinstance(error, InputError), str(explain(error))])
             comm.Send(NOTHING, SERVER, _FAILURE)
