@@ -1,0 +1,56 @@
+import os
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from detvr_mpi.cli.main import limit_blas_threads
+
+# As in a job, and before any test loads NumPy: the thread count can change the last bit.
+limit_blas_threads()
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+pytest.register_assert_rewrite("tests.jobs")
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    """Each test works in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Gives the path of a public LibSVM set, or skips the test."""
+
+    def find(name):
+        folder = os.environ.get("DETVR_DATA")
+        if not (folder and Path(folder, name).is_file()):
+            pytest.skip(f"needs the data set {name} in the folder that DETVR_DATA names")
+        return Path(folder, name)
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def compiled():
+    """Skips the test on a machine that had no C compiler."""
+    if find_spec("detvr_mpi.kernels.compiled") is None:
+        pytest.skip("needs the compiled modules, which were not built")
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def kernel(request, monkeypatch):
+    """Runs the test, and the jobs that it starts, once on each kernel."""
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
+    monkeypatch.setenv("DETVR_KERNEL", request.param)
+    return request.param
+
+
+def pytest_configure():
+    if folder := os.environ.get("DETVR_DATA"):
+        os.environ["DETVR_DATA"] = str(Path(folder).resolve())

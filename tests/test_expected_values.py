@@ -1,0 +1,58 @@
+"""Real data against `expected_values.json`, whose figures were computed apart, in dense float64."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from detvr_mpi.methods import METHODS
+from tests.jobs import run
+
+CASES = json.loads(Path(__file__).with_name("expected_values.json").read_text())
+
+
+def close_to(value):
+    return pytest.approx(value, rel=1e-8, abs=0)
+
+
+@pytest.fixture(params=CASES, ids="{0[data]}-{0[clients]}-{0[lam]}".format)
+def case(request):
+    return request.param
+
+
+@pytest.fixture
+def flags(case, real_data):
+    names = ("features", "clients", "split", "lam", "tau", "p")
+    return ["--data", real_data(case["data"]), *(f"--{name}={case[name]}" for name in names)]
+
+
+def test_objective_and_gradient(case, flags, kernel):
+    np.save("x0.npy", np.full(case["features"], case["features"] ** -0.5))
+    log = run(*flags, "--x0", "x0.npy", "--rounds", 0)
+    assert log["objective"][0] == close_to(case["objective_at_ones_over_sqrt_d"])
+    assert log["grad_norm_sq"][0] == close_to(case["grad_norm_sq_at_ones_over_sqrt_d"])
+
+
+def test_smoothness_matrix(case, flags, kernel):
+    # With p = 1 nothing is compressed, so D is I/λmax(L) or L⁻¹.
+    scalar, inverse = (
+        run(*flags, "--p", 1, "--shape", shape, "--rounds", 0) for shape in ("identity", "inv")
+    )
+    assert 1 / scalar["gamma"] == close_to(case["lambda_max_L"])
+    assert 1 / inverse["stepsize_geomean"] == close_to(case["geomean_L"])
+
+
+@pytest.mark.parametrize("number", range(12))
+def test_stepsize(case, flags, number):
+    expected = dict(case["stepsizes"][number])
+    choices = [f"--{name}={expected.pop(name)}" for name in ("method", "shape", "rule")]
+    log = run(*flags, *choices, "--rounds", 0)
+    assert {name: log[name] for name in expected} == close_to(expected)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_run_reaches_the_local_minimum(case, flags, method):
+    log = run(*flags, "--method", method, "--tol", 1e-12, "--rounds", 200_000)
+    assert log["status"] == "converged"
+    assert log["objective"][-1] == close_to(case["local_minimum_from_zero"])

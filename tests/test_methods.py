@@ -1,0 +1,111 @@
+"""Whole runs against the paper's pseudocode, transcribed with dense matrices."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import chisquare
+
+from detvr_mpi.compressors.rand_tau import RandTau
+from detvr_mpi.draws import Stream, uniform
+from detvr_mpi.methods import METHODS
+from detvr_mpi.stepsizes.shapes import SHAPES
+from tests.jobs import run
+from tests.problems import generate
+
+PROBLEM = generate()
+ROUNDS, TAU, P, SEED = 60, 2, 0.25, 11
+
+
+def stepsize_matrix(log):
+    mean = PROBLEM.smoothness().mean(axis=0)
+    inverses = {"inv": mean, "diag": np.diag(np.diag(mean)), "identity": np.eye(len(mean))}
+    return log["gamma"] * np.linalg.inv(inverses[log["config"]["shape"]])
+
+
+def sketches(k):
+    """The matrices S_i^k, from the indices that a job draws."""
+    n, d = len(PROBLEM.matrices), PROBLEM.features
+    indices = RandTau(d, TAU, SEED).encode(np.zeros((n, d)), k + 1)[:, :TAU]
+    return [d / TAU * sum(np.outer(e, e) for e in np.eye(d)[chosen]) for chosen in indices]
+
+
+def det_marina(x, D, _):
+    g = PROBLEM.gradients(x).mean(axis=0)
+    for k in range(ROUNDS):
+        coin = uniform(SEED, Stream.COIN, k + 1) < P
+        x_next = x - D @ g
+        new, old = PROBLEM.gradients(x_next), PROBLEM.gradients(x)
+        g_i = [new[i] if coin else g + S @ (new[i] - old[i]) for i, S in enumerate(sketches(k))]
+        x, g = x_next, np.mean(g_i, axis=0)
+        yield x
+
+
+def det_dasha(x, D, a):
+    h_i = PROBLEM.gradients(x)
+    g_i = h_i.copy()
+    g = g_i.mean(axis=0)
+    for k in range(ROUNDS):
+        x = x - D @ g
+        h_next = PROBLEM.gradients(x)
+        m_i = [S @ (h_next[i] - h_i[i] - a * (g_i[i] - h_i[i])) for i, S in enumerate(sketches(k))]
+        g_i, h_i, g = g_i + m_i, h_next, g + np.mean(m_i, axis=0)
+        yield x
+
+
+TRANSCRIPTIONS = {"det-marina": det_marina, "det-dasha": det_dasha}
+
+
+def assert_follows(log, iterates):
+    matrix = stepsize_matrix(log)
+    gradients = np.array([PROBLEM.gradients(x).mean(axis=0) for x in iterates])
+    weighted = np.sum(gradients @ matrix * gradients, 1) / np.linalg.det(matrix) ** (1 / 7)
+    assert_allclose(log["x"], iterates[-1], atol=1e-12)
+    assert_allclose(log["objective"], [PROBLEM.values(x).mean() for x in iterates], rtol=1e-12)
+    assert_allclose(log["grad_norm_sq"], np.sum(gradients**2, 1), rtol=1e-8, atol=1e-20)
+    assert_allclose(log["grad_norm_sq_weighted"], weighted, rtol=1e-8, atol=1e-20)
+
+
+@pytest.fixture
+def flags():
+    return [*PROBLEM.write_shards(), "--rounds", ROUNDS, "--tol", 0, "--log-every", 1]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_run_follows_the_pseudocode(flags, kernel, method, shape):
+    origin = np.linspace(-1, 1, PROBLEM.features)
+    np.savetxt("x0.txt", origin)
+    draws = ["--tau", TAU, "--p", P, "--seed", SEED]
+    log = run(*flags, *draws, "--method", method, "--shape", shape, "--x0", "x0.txt")
+    steps = TRANSCRIPTIONS[method](origin, stepsize_matrix(log), log.get("momentum"))
+    assert_follows(log, [origin, *steps])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_keeping_every_entry_is_gradient_descent(flags, method, shape):
+    log = run(*flags, "--tau", PROBLEM.features, "--p", P, "--method", method, "--shape", shape)
+    matrix = stepsize_matrix(log)
+    iterates = [np.zeros(PROBLEM.features)]
+    for _ in range(ROUNDS):
+        iterates.append(iterates[-1] - matrix @ PROBLEM.gradients(iterates[-1]).mean(axis=0))
+    assert_follows(log, iterates)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_monitoring_changes_neither_the_iterates_nor_the_methods_bytes(flags, method):
+    often, never = (run(*flags, "--method", method, "--log-every", every) for every in (1, 0))
+    assert often["x"].tobytes() == never["x"].tobytes()
+    for name in ("bytes_up", "bytes_down"):
+        assert often[name][-1] == never[name][-1]
+    assert often["monitor_bytes"] == never["monitor_bytes"] / 2 * (ROUNDS + 1)
+
+
+def test_the_sampled_iterate_is_uniform_over_all_but_the_last(flags):
+    # With p = 1 every seed takes the same steps.
+    flags += ["--p", 1]
+    iterates = [run(*flags, "--rounds", k)["x"].tobytes() for k in range(5)]
+    samples = [run(*flags, "--rounds", 4, "--seed", seed)["x_sampled"] for seed in range(120)]
+    counts = np.bincount([iterates.index(sample.tobytes()) for sample in samples], minlength=5)
+    assert counts[4] == 0
+    assert chisquare(counts[:4]).pvalue > 1e-3
