@@ -28,8 +28,7 @@ def child(key: Words, number: Words) -> Words:
     word = (key + (number + 1) * 0x9E3779B97F4A7C15) & _MASK
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & _MASK
-    word ^= word >> 31
-    return word
+    return word ^ (word >> 31)  # type: ignore[return-value]
 
 
 def stream_key(seed: int, stream: Stream) -> int:

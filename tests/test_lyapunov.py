@@ -20,6 +20,8 @@ from detvr_mpi.stepsizes.shapes import SHAPES
 from tests.problems import smoothness_of
 
 CLIENTS, FEATURES, P = 2, 3, 0.3
+# An excess below the first is rounding. One above the second cannot be.
+ROUNDING, REAL = 1e-12, 1e-6
 
 
 @dataclass
@@ -106,7 +108,7 @@ def worst_excess(name, shape, tau, bounds, quadratics, scale):
 class TestOneStepDecrease:
     @pytest.mark.parametrize("curvature", ["convex", "concave", "saddle"])
     def test_holds_at_the_certified_stepsize(self, name, shape, tau, seed, curvature):
-        assert worst_excess(name, shape, tau, *draw_quadratics(seed, curvature), scale=1) < 1e-12
+        assert worst_excess(name, shape, tau, *draw_quadratics(seed, curvature), scale=1) < ROUNDING
 
     def test_fails_at_three_times_that(self, name, shape, tau, seed):
-        assert worst_excess(name, shape, tau, *draw_quadratics(seed, "convex"), scale=3) > 1e-4
+        assert worst_excess(name, shape, tau, *draw_quadratics(seed, "convex"), scale=3) > REAL

@@ -8,7 +8,7 @@ from collections.abc import MutableMapping, Sequence
 from detvr_mpi.errors import JobError
 from detvr_mpi.transport.launcher import Launch, join_job
 
-_THREAD_VARIABLES = (
+THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -19,8 +19,8 @@ _THREAD_VARIABLES = (
 
 def limit_blas_threads(environment: MutableMapping[str, str] = os.environ) -> None:
     """One BLAS thread, unless the user has set a count. It takes effect when NumPy loads."""
-    if not any(environment.get(name) for name in _THREAD_VARIABLES):
-        environment.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if not any(environment.get(name) for name in THREAD_VARIABLES):
+        environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
