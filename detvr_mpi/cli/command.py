@@ -22,19 +22,20 @@ INTERRUPTED_STATUS = 130
 def execute(links: Links, arguments: Sequence[str]) -> int:
     try:
         return _run(links, arguments)
-    except SystemExit:  # After --help or --version.
-        return 0
     except KeyboardInterrupt:
         print_error("interrupted")
         return INTERRUPTED_STATUS
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         failure = explain(error)
         print_error(str(failure))
         return failure.exit_status
 
 
 def _run(links: Links, arguments: Sequence[str]) -> int:
-    flags = build_parser().parse_args(arguments)
+    try:
+        flags = build_parser().parse_args(arguments)
+    except SystemExit:  # After --help or --version.
+        return 0
     problem, settings = settings_from(flags, ProblemSettings), settings_from(flags, RunSettings)
     path = fresh_path(settings.method) if flags.out is None else Path(flags.out)
     destination = Destination(path, flags.overwrite)

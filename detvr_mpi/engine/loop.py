@@ -24,7 +24,7 @@ def run_rounds(links: Links, server: Server, run: RunRecord, observer: Observer)
     seconds = time.perf_counter() - began
 
     first = _evaluate(links, server, 0, seconds)
-    stopping = Stopping(settings, first)
+    stopping = Stopping(settings, first, server.stepsize.is_certified)
     run.history.append(first)
     run.status = stopping.verdict(first)
     observer.passed(0, first)

@@ -22,9 +22,10 @@ def _after_gap(round_number: int) -> int:
 class Stopping:
     """The schedule of evaluations, and the verdict on each, relative to round 0."""
 
-    def __init__(self, settings: RunSettings, first: Point) -> None:
+    def __init__(self, settings: RunSettings, first: Point, is_certified: bool) -> None:
         self._settings = settings
         self._first = first
+        self._is_certified = is_certified
         self._target = settings.tol * first.grad_norm_sq if settings.tol else -math.inf
         self._next_thinned = 1
         self._next_confirmation = 1
@@ -48,7 +49,9 @@ class Stopping:
         if estimate_norm_sq <= self._target and round_number >= self._next_confirmation:
             self._next_confirmation = _after_gap(round_number)
             return True
-        if estimate_norm_sq > self._first.grad_norm_sq and round_number >= self._next_health_check:
+        # Far out the gradient can be small, so an uncertified run is looked at whatever g is.
+        may_diverge = estimate_norm_sq > self._first.grad_norm_sq or not self._is_certified
+        if may_diverge and round_number >= self._next_health_check:
             self._next_health_check = 2 * round_number
             return True
         return not math.isfinite(estimate_norm_sq)
