@@ -1,0 +1,58 @@
+"""The package as users get it: a wheel built from the source distribution."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.jobs import TIME_LIMIT, read_log, run, spawn
+
+ROOT = Path(__file__).parents[1]
+
+
+def unpack_wheel(**variables):
+    """Build from a clean copy of the source, and unpack the wheel into site/."""
+    built = shutil.ignore_patterns("*.so", "*.c", "__pycache__")
+    shutil.copytree(ROOT / "detvr_mpi", "source/detvr_mpi", ignore=built)
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, "source")
+    command = [sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", "source"]
+    subprocess.run(command, env=os.environ | variables, check=True, timeout=TIME_LIMIT)
+    (wheel,) = Path("dist").glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall("site")
+
+
+@pytest.mark.parametrize("kernel_name", ["compiled", "numpy"])
+def test_a_wheel_runs_the_bundled_data_and_announces_a_missing_compiler(
+    request, monkeypatch, kernel_name
+):
+    if kernel_name == "compiled":
+        request.getfixturevalue("compiled")
+        unpack_wheel()
+    else:
+        unpack_wheel(CC="no-such-compiler")
+    expected = run("--rounds", 20)
+
+    # -S keeps out the hook of an editable install, which would find the checkout's modules.
+    folders = [Path("site").resolve(), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, folders)))
+    monkeypatch.delenv("DETVR_KERNEL", raising=False)
+    program = ["-S", "-m", "detvr_mpi.run"]
+    outcome = spawn("--rounds", 20, "--clients", 20, "--out", "log.h5", ranks=3, program=program)
+    assert outcome.status == 0, outcome.err
+    assert outcome.err.count("the slower NumPy kernel serves") == (kernel_name == "numpy")
+    log = read_log("log.h5")
+    assert log["kernel"] == kernel_name
+    assert log["x"] == pytest.approx(expected["x"], rel=1e-9)
+
+
+def test_the_detvr_command_is_installed():
+    command = [Path(sysconfig.get_path("scripts"), "detvr"), "run", "--rounds", "1", "--quiet"]
+    subprocess.run([*command, "--out", "log.h5"], check=True, timeout=TIME_LIMIT)
+    assert read_log("log.h5")["round"][-1] == 1

@@ -1,0 +1,168 @@
+"""LibSVM files as people bring them: the same rows, or a refusal with file, line and cause."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from detvr_mpi.datasets import libsvm, text
+from detvr_mpi.errors import InputError
+
+CLEAN = "1 1:0.5 3:2\n-1\n-1 2:0.0015 10:-4\n"
+ROWS = [(1, {1: 0.5, 3: 2}), (-1, {}), (-1, {2: 0.0015, 10: -4})]
+
+
+@pytest.fixture(autouse=True, params=["scanner", "parser"])
+def _each_reader(request, monkeypatch):
+    if request.param == "scanner":
+        request.getfixturevalue("compiled")
+    else:
+        monkeypatch.setattr(libsvm, "scan", None)
+
+
+def read(content):
+    """Each row as (label, {index: value}), without the zeros."""
+    Path("rows").write_bytes(content.encode() if isinstance(content, str) else content)
+    found = []
+    for batch in libsvm.read_batches(Path("rows")):
+        rows = batch.rows
+        for label, start, stop in zip(rows.labels, rows.starts, rows.starts[1:], strict=False):
+            columns, entries = rows.columns[start:stop].tolist(), rows.entries[start:stop]
+            assert columns == sorted(columns)
+            found.append((label, {j: v for j, v in zip(columns, entries, strict=True) if v}))
+    return found
+
+
+def refusal(content):
+    with pytest.raises(InputError) as caught:
+        read(content)
+    return str(caught.value)
+
+
+def zipped(content):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("rows", content)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "clean": CLEAN,
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no final newline": CLEAN.rstrip(),
+    "blank lines": "\n \n" + CLEAN.replace("\n", "\n\t\n\n"),
+    "tabs": CLEAN.replace(" ", "\t"),
+    "runs of spaces": "  " + CLEAN.replace(" ", "   ").replace("\n", " \n "),
+    "no-break spaces": CLEAN.replace(" ", "\xa0"),
+    "marks from joined files": "\ufeff" + CLEAN.replace("\n", "\n\ufeff", 1),
+    "comments": "# 1 2:3\n" + CLEAN.replace("\n", " # 4:5\n", 1).replace("-1\n", "-1#\n"),
+    "line separators in a comment": "# a\u2028b\x0cc\x85d\n" + CLEAN,
+    "query ids": CLEAN.replace("1 ", "1 qid:4 "),
+    "spellings": "+1 1:.5 2:0 3:2.\n-1.0 4:0e0\n-1e0 02:1.5E-03 10:-4.000\n",
+    "indices out of order": "1 3:2 1:0.5\n-1\n-1 10:-4 2:0.0015\n",
+    "two gzip members": gzip.compress(CLEAN[:9].encode()) + gzip.compress(CLEAN[9:].encode()),
+    "gzip of UTF-16": gzip.compress(CLEAN.encode("utf-16")),
+    **{way.__name__: way.compress(CLEAN.encode()) for way in (gzip, bz2, lzma)},
+    **{
+        name: f"{CLEAN}# données\n".encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_rows(form):
+    assert read(FORMS[form]) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("1,3 2:1", "'1,3' is several labels"),
+        ("spam 2:1", "the label 'spam' is not a number"),
+        ("nan 2:1", "the label 'nan' is not finite"),
+        ("2:1 3:1", "has no label"),
+        ("1 2:1 2:3", "the index 2 is repeated"),
+        ("1 2:1 5:1 2:3", "the index 2 is repeated"),
+        ("1 -2:1", "is negative"),
+        ("1 2.5:1", "is not written as a whole number"),
+        ("1 \u0663:1", "is not a number"),
+        ("1 4:", "'4:' is half a pair"),
+        ("1 :4", "':4' is half a pair"),
+        ("1 7", "'7' is half a pair"),
+        ("1 2:3:4", "is not a number"),
+        ("1 2:1_000", "is not a number"),
+        ("1 2:0x10", "is not a number"),
+        ("1 2:1\x00", "is not a number"),
+        ("1 2:nan", "is not finite"),
+        ("1 2:-Inf", "is not finite"),
+        ("1 2:1e999", "too large for a float64"),
+        ("1 2:0,5", "has a decimal comma"),
+        ("1 100000001:1", "past the limit of 100,000,000"),
+        ("1 18446744073709551615:1", "past the limit of 100,000,000"),
+    ],
+)
+def test_a_faulty_row_is_refused_with_its_line_and_cause(line, cause):
+    message = refusal(f"{CLEAN}\n# note\n{line}\nworse\n")
+    assert message.startswith("rows, line 6: ")
+    assert cause in message
+
+
+@pytest.mark.parametrize(
+    ("content", "looks"),
+    [
+        ("label,age,hours\n1,39,40\n", "CSV"),
+        ("1;0,5;3\n", "CSV"),
+        ("1\t39\t40\n", "a table"),
+        ("<!DOCTYPE html>\n<title>404</title>\n", "an HTML page"),
+        ("version https://git-lfs.github.com/spec/v1\nsize 12\n", "a Git LFS pointer"),
+        ('{"label": 1}\n', "JSON"),
+        (b"\x93NUMPY\x01\x00v\x00", "binary data"),
+        (zipped(CLEAN), "a zip archive"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
+)
+def test_another_format_is_named(content, looks):
+    assert f"rows, line 1: not LibSVM; it looks like {looks}" in refusal(content)
+
+
+@pytest.mark.parametrize("content", ["", "\n\n", "# only this\n", gzip.compress(b"", mtime=0)])
+def test_a_file_without_rows_is_refused(content):
+    assert refusal(content) == "rows is empty: it has no rows"
+
+
+@pytest.mark.parametrize("way", [gzip, bz2, lzma])
+def test_a_broken_archive_is_refused(way):
+    whole = way.compress(CLEAN.encode() * 50)
+    assert "cut off" in refusal(whole[:-6])
+    assert "damaged" in refusal(whole[:12] + bytes(len(whole) - 12))
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [(str, "No such file"), (os.mkdir, "use --shards"), (os.mkfifo, "cannot be read twice")],
+)
+def test_what_is_not_a_file_is_refused(make, cause):
+    make("rows")
+    with pytest.raises(InputError, match=cause):
+        next(libsvm.read_batches(Path("rows")))
+
+
+@pytest.mark.parametrize("length", [1, 2, 5, 12, 13, 40])
+def test_rows_and_line_numbers_do_not_depend_on_where_batches_end(monkeypatch, length):
+    monkeypatch.setattr(text, "PASSAGE_LENGTH", length)
+    content = f"{CLEAN}\n".replace("\n", "\r\n") * 5
+    assert read(content) == ROWS * 5
+    assert refusal(content + "1 2:").startswith("rows, line 21: ")
+
+
+def test_an_endless_line_is_refused(monkeypatch):
+    monkeypatch.setattr(text, "PASSAGE_LENGTH", 8)
+    monkeypatch.setattr(text, "MAX_LINE_LENGTH", 20)
+    assert read(CLEAN + "1".ljust(20)) == [*ROWS, (1, {})]
+    assert refusal(CLEAN + "1".ljust(21)).startswith("rows, line 4: longer than the limit")
