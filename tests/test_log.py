@@ -73,7 +73,8 @@ def test_the_command_in_a_format_1_log_still_gives_all_that_it_holds():
     assert fresh.keys() >= kept.keys()
     assert fresh["config"].keys() >= kept["config"].keys()
     for name in kept.keys() - {"created", "command", "versions", "kernel", "config", "seconds"}:
-        assert fresh[name] == pytest.approx(kept[name], rel=1e-9), name
+        is_text = isinstance(kept[name], str)
+        assert fresh[name] == (kept[name] if is_text else pytest.approx(kept[name], rel=1e-9)), name
 
 
 def test_each_run_gets_a_new_file_by_default(flags):

@@ -14,6 +14,14 @@ from tests.jobs import TIME_LIMIT, read_log, run, spawn
 
 ROOT = Path(__file__).parents[1]
 
+# The hook of an editable install would find in the checkout whatever the wheel lacks.
+FROM_SITE = """
+import runpy, sys
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder)]
+sys.path.insert(0, "site")
+runpy.run_module("detvr_mpi.run", run_name="__main__")
+"""
+
 
 def unpack_wheel(**variables):
     """Build from a clean copy of the source, and unpack the wheel into site/."""
@@ -39,11 +47,8 @@ def test_a_wheel_runs_the_bundled_data_and_announces_a_missing_compiler(
         unpack_wheel(CC="no-such-compiler")
     expected = run("--rounds", 20)
 
-    # -S keeps out the hook of an editable install, which would find the checkout's modules.
-    folders = [Path("site").resolve(), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")]
-    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, folders)))
     monkeypatch.delenv("DETVR_KERNEL", raising=False)
-    program = ["-S", "-m", "detvr_mpi.run"]
+    program = ["-c", FROM_SITE]
     outcome = spawn("--rounds", 20, "--clients", 20, "--out", "log.h5", ranks=3, program=program)
     assert outcome.status == 0, outcome.err
     assert outcome.err.count("the slower NumPy kernel serves") == (kernel_name == "numpy")
