@@ -25,6 +25,8 @@ def explain(error: BaseException) -> JobError:
         return error
     if isinstance(error, MemoryError):
         return JobError(f"out of memory. {error}".strip())
+    if type(error).__module__ == "mpi4py.MPI":  # By name, as importing it would start MPI.
+        return JobError(f"the MPI library reports: {error}")
     trace = "".join(traceback.format_exception(error)).rstrip()
     return JobError(f"unexpected {type(error).__name__}, which is a bug:\n{trace}")
 

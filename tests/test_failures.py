@@ -39,6 +39,11 @@ def test_an_exception_on_any_rank_ends_the_job(flags, where, function, call, beg
     assert message.count("RuntimeError: planted") == 1
 
 
+def test_an_error_from_mpi_is_passed_on_without_a_traceback(flags):
+    message = with_fault(flags, "0", SERVER_STEP, 5, "mpi").error(status=1)
+    assert message.startswith("the MPI library reports: ")
+
+
 def test_the_log_keeps_the_rounds_before_a_failure(flags):
     message = with_fault(flags, "2", CLIENT_STEP, 5, "memory").error(status=1)
     assert message.startswith("rank 2 failed: out of memory")

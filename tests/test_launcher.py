@@ -1,12 +1,13 @@
 """Telling which launcher started a process, and refusing one that belongs to another MPI."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
 from detvr_mpi.transport.launcher import Launch
-from tests.jobs import run, spawn
+from tests.jobs import PROGRAMS, run, spawn
 from tests.problems import generate
 
 SLURM_STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
@@ -52,3 +53,9 @@ def test_one_process_needs_no_mpi_library_but_several_are_told_to_get_one(monkey
     flags = generate().write_shards()
     assert run(*flags, ranks=1)["status"] == "converged"
     assert "pip install mpich" in spawn(*flags, ranks=3).error()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's controls on processes")
+def test_long_messages_arrive_where_ranks_may_not_read_each_others_memory():
+    flags = [*generate(features=200).write_shards(), "--rounds", 1]
+    assert run(*flags, ranks=3, program=[PROGRAMS / "confined.py"])["round"][-1] == 1

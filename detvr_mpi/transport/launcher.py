@@ -54,6 +54,9 @@ def join_job(launch: Launch | None) -> "MPI.Comm | None":
     """Start MPI and return the world, or None if this process is on its own."""
     if launch is None or launch.size == 1:
         return None
+    # MPICH moves long messages by reading the sender's memory, and fails where a container forbids
+    # that. Copying them through shared memory works everywhere.
+    os.environ.setdefault("MPIR_CVAR_CH4_CMA_ENABLE", "0")
     import mpi4py
 
     mpi4py.rc(initialize=False, finalize=True)

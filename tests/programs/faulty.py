@@ -21,6 +21,7 @@ def throw(error):
 FAULTS = {
     "bug": lambda: throw(RuntimeError("planted")),
     "memory": lambda: throw(MemoryError()),
+    "mpi": lambda: world.Send(b"", world.size),
     "exit": lambda: sys.exit(0),
     "kill": lambda: signal.raise_signal(signal.SIGKILL),
     "sigint": lambda: signal.raise_signal(signal.SIGINT),
