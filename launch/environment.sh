@@ -34,9 +34,10 @@ install() {
     fi
     printf 'Installing detvr-mpi[%s] into %s\n' "$1" "$venv" >&2
     [ -x "$venv/bin/pip" ] || make_environment
+    touch "$stamp.begun" # Dated from now, so that an edit during the install counts as a change.
     (cd "$checkout" &&
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$1]")
     # Otherwise every rank of a job may compile the same modules.
     "$venv/bin/python" -m compileall -q "$checkout/detvr_mpi"
-    touch "$stamp"
+    mv "$stamp.begun" "$stamp"
 }
