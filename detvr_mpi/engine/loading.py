@@ -139,7 +139,7 @@ def _assign(links: Links, clients: int, files: Sequence[str] = ()) -> list[range
         )
     starts = starts_of(even_sizes(clients, links.hosts)).tolist()
     blocks = [range(start, stop) for start, stop in pairwise(starts)]
-    links.place_clients([len(block) for block in blocks])
+    links.place_clients(blocks)
     orders = [encode_json([block.start, files[block.start : block.stop]]) for block in blocks]
     links.deal(Request.ASSIGN, orders)
     return blocks

@@ -23,9 +23,9 @@ class Links(ABC):
         self._block_ends: list[int] = []
         self._routes: dict[tuple[Request, int, int], tuple[Bytes, Bytes, Route]] = {}
 
-    def place_clients(self, block_sizes: Sequence[int]) -> None:
-        """Say how many clients each host has, before the first broadcast."""
-        self._block_ends = np.cumsum(block_sizes).tolist()
+    def place_clients(self, blocks: Sequence[range]) -> None:
+        """Say which consecutive clients each host has, before the first broadcast."""
+        self._block_ends = [block.stop for block in blocks]
 
     def broadcast(self, request: Request, payload: Bytes, reply_size: int = 0) -> Bytes:
         """Send one payload to all n clients, and gather their replies, shape (n, reply_size).
