@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from detvr_mpi.cli.flags import build_parser, settings_from
-from detvr_mpi.cli.terminal import Terminal, print_error
+from detvr_mpi.cli.terminal import Terminal
 from detvr_mpi.engine.job import run_job
 from detvr_mpi.errors import explain
 from detvr_mpi.logs.destination import Destination, fresh_path
 from detvr_mpi.logs.record import RunRecord, Status
 from detvr_mpi.settings import ProblemSettings, RunSettings
+from detvr_mpi.streams import print_error
 from detvr_mpi.transport.links import Links
 
 DIVERGED_STATUS = 3

@@ -3,9 +3,10 @@
 import os
 import signal
 import sys
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Sequence
 
 from detvr_mpi.errors import JobError
+from detvr_mpi.streams import print_error
 from detvr_mpi.transport.launcher import Launch, join_job
 
 THREAD_VARIABLES = (
@@ -17,10 +18,10 @@ THREAD_VARIABLES = (
 )
 
 
-def limit_blas_threads(environment: MutableMapping[str, str] = os.environ) -> None:
+def limit_blas_threads() -> None:
     """One BLAS thread, unless the user has set a count. It takes effect when NumPy loads."""
-    if not any(environment.get(name) for name in THREAD_VARIABLES):
-        environment.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if not any(os.environ.get(name) for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -35,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except JobError as error:
         if launch is not None and launch.rank > 0:
             return 0
-        print(f"detvr: error: {error}", file=sys.stderr)
+        print_error(str(error))
         return error.exit_status
 
     import numpy as np

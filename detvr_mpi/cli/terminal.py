@@ -4,15 +4,14 @@ Output is whole lines, flushed, with no cursor movement. That shows under mpirun
 terminal, and stays readable in a batch job's file.
 """
 
-import os
 import sys
 import time
 from pathlib import Path
-from typing import TextIO
 
 from detvr_mpi.datasets.survey import spell_label
 from detvr_mpi.engine.observer import Observer, Problem
 from detvr_mpi.logs.record import Point, RunRecord, Status
+from detvr_mpi.streams import write_line
 
 # Progress lines are a fifth of the elapsed time apart, within these limits, in seconds.
 _SHORTEST_INTERVAL = 1
@@ -36,22 +35,6 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} {units[0]}"
 
 
-def _write(stream: TextIO, text: str) -> None:
-    """Print a line, with anything unprintable escaped: file names can hold control characters."""
-    text = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-    encoding = stream.encoding or "ascii"
-    try:
-        stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
-        stream.flush()
-    except OSError:
-        # The reader has gone, as after `| head`. The run and its log matter more.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def print_error(message: str) -> None:
-    _write(sys.stderr, f"detvr: error: {message}")
-
-
 class Terminal(Observer):
     """Prints a job's course, and passes on the user's wish to stop it."""
 
@@ -72,7 +55,7 @@ class Terminal(Observer):
         return self._is_stop_requested
 
     def note(self, text: str) -> None:
-        _write(sys.stderr, f"detvr: note: {text}")
+        write_line(sys.stderr, f"detvr: note: {text}")
 
     def loaded(self, problem: Problem, placement: str) -> None:
         self._clients = problem.clients
@@ -151,4 +134,4 @@ class Terminal(Observer):
 
     def _say(self, text: str) -> None:
         if not self._quiet:
-            _write(sys.stdout, text)
+            write_line(sys.stdout, text)

@@ -5,7 +5,6 @@ client's bytes over another's link, which would falsify counts that are per link
 tag to carry a request's kind or a failure.
 """
 
-import sys
 import time
 from collections.abc import Sequence
 
@@ -14,6 +13,7 @@ from mpi4py import MPI
 
 from detvr_mpi.arrays import NOTHING, Bytes
 from detvr_mpi.errors import InputError, JobError, explain
+from detvr_mpi.streams import print_error
 from detvr_mpi.transport.links import Links, Route
 from detvr_mpi.transport.protocol import Request, Responder, decode_json, encode_json
 
@@ -106,7 +106,7 @@ def serve(comm: MPI.Comm, host: Responder) -> None:
         _answer_requests(comm, host)
     except BaseException as error:
         # The link itself broke, so the server cannot be told.
-        print(f"detvr: error: rank {comm.rank} failed: {explain(error)}", file=sys.stderr)
+        print_error(f"rank {comm.rank} failed: {explain(error)}")
         comm.Abort(JobError.exit_status)
 
 
