@@ -1,6 +1,7 @@
 """Array types, and the byte layouts that several kinds of message share."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -57,3 +58,20 @@ def unpack_triangle(packed: Floats, features: int) -> Floats:
     matrix[upper] = packed
     matrix.T[upper] = packed
     return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class SparseVector:
+    """A vector that is zero but at `indices`, which rise. `np.asarray` writes it out."""
+
+    length: int
+    indices: Ints
+    values: Floats
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        dense = np.zeros(self.length, dtype or np.float64)
+        dense[self.indices] = self.values
+        return dense
