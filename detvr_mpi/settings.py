@@ -89,6 +89,7 @@ class RunSettings:
     downlink: str = "full"
     rounds: int = 10_000
     tol: float = 1e-8
+    stop: str = "model"
     log_every: int | None = None
     seed: int = 0
     x0: str | None = None
@@ -104,12 +105,13 @@ class RunSettings:
         _one_of(("full", "changes"), "--downlink", self.downlink)
         _at_least(0, "--rounds", self.rounds)
         _at_least(0, "--tol", self.tol)
+        _one_of(("model", "gradient"), "--stop", self.stop)
         _at_least(0, "--log-every", self.log_every)
         _require(0 <= self.seed < 2**64, "--seed", self.seed, "0 to 2^64 - 1")
 
 
 #: The settings that apply to every method. A method names the others that it uses.
-COMMON_SETTINGS = ("method", "rounds", "tol", "log_every", "seed", "x0")
+COMMON_SETTINGS = ("method", "rounds", "tol", "stop", "log_every", "seed", "x0")
 
 
 @dataclass(frozen=True)

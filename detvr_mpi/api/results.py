@@ -72,6 +72,8 @@ class Result:
     test_loss: float | None
     test_accuracy: float | None
     log: Path | None
+    #: Why the run has not converged and what would help, or that its rows are separable.
+    advice: str | None = None
 
     def __repr__(self) -> str:
         return (

@@ -119,7 +119,10 @@ class _Watcher(Observer):
 
     def finished(self, run: RunRecord) -> None:
         if run.status in (Status.DIVERGED, Status.STALLED):
-            self.note(f"{run.method} {run.status} at round {run.history[-1].round:,}")
+            ending = f"{run.method} {run.status} at round {run.history[-1].round:,}"
+            self.note(f"{ending}: {run.advice}" if run.advice else ending)
+        elif run.advice:
+            self.note(run.advice)
 
     def model(self, run: RunRecord) -> Model:
         return Model.from_iterate(
@@ -148,6 +151,7 @@ def _result(run: RunRecord, model: Model, log: Path | None) -> Result:
         test_loss=run.test_loss,
         test_accuracy=run.test_accuracy,
         log=log,
+        advice=run.advice and _without_flags(run.advice),
     )
 
 

@@ -186,8 +186,13 @@ def _add_course_flags(add: Callable[..., Any]) -> None:
     add(
         "--tol",
         type=float,
-        help="stop when the squared gradient norm is this fraction of its first value; "
-        "0 runs every round (default: 1e-8)",
+        help="stop when the squared gradient norm is this fraction of its first value, and the "
+        "objective is as near its least as --stop asks; 0 runs every round (default: 1e-8)",
+    )
+    add(
+        "--stop",
+        metavar="model|gradient",
+        help="model (default) also wants f - f* within sqrt(tol) of the gain on a constant model",
     )
     add(
         "--log-every",

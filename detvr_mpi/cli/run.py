@@ -85,6 +85,9 @@ def _figure_path(given: str, log: Path) -> Path:
 
 
 def _report_failures(runs: list[RunRecord]) -> int:
+    advised = [run for run in runs if run.advice and run.status is not Status.STALLED]
+    for run in {(run.method, run.status): run for run in advised}.values():
+        print_note(str(run.advice))
     for status, explanation, exit_status in (
         (Status.DIVERGED, _divergence, DIVERGED_STATUS),
         (Status.STALLED, _stall, STALLED_STATUS),
@@ -112,9 +115,4 @@ def _divergence(run: RunRecord) -> str:
 
 
 def _stall(run: RunRecord) -> str:
-    first, last = run.history[0], run.history[-1]
-    return (
-        f"no step lowers the objective after round {last.round:,}, where |grad|^2 is "
-        f"{last.grad_norm_sq / first.grad_norm_sq:.2g} of its first value. The log holds that "
-        "model; a looser --tol would accept it"
-    )
+    return run.advice or f"no step lowers the objective after round {run.history[-1].round:,}"

@@ -17,14 +17,17 @@ def check_extent(clients: int, features: int | None) -> None:
     """Refuse a problem that is too large. `features` is None while it is not yet known."""
     if clients > MAX_CLIENTS:
         raise InputError(f"there are {clients:,} clients, but the limit is {MAX_CLIENTS:,}")
-    if features is None:
-        return
-    if features > MAX_INDEX:
+    if features is not None and features > MAX_INDEX:
         raise InputError(f"there are {features:,} features, but the limit is {MAX_INDEX:,}")
+
+
+def check_gradients(clients: int, features: int) -> None:
+    """Refuse a run on too many features, which for some methods are only those that occur."""
     if clients * features > MAX_CLIENT_FEATURES:
         raise InputError(
             f"{clients:,} clients with {features:,} features are past the limit of "
             f"{MAX_CLIENT_FEATURES:,} on their product: one gradient from each would take "
             f"{format_bytes(8 * clients * features)}. Use at most "
-            f"{MAX_CLIENT_FEATURES // features:,} clients, or renumber the features without gaps"
+            f"{MAX_CLIENT_FEATURES // features:,} clients. If most features never occur, "
+            "--method adaptive and lbfgs count only those that do"
         )

@@ -1,6 +1,6 @@
 """The set-up that runs share: a piece is worked out once, and charged to each run that needs it."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,10 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Bytes, Floats, to_bytes, to_floats, triangle_size
+from detvr_mpi.datasets.limits import check_gradients
 from detvr_mpi.engine.assembly import compressor_for, method_of
-from detvr_mpi.engine.monitor import exact_mean
+from detvr_mpi.engine.monitor import exact_mean, gather
 from detvr_mpi.engine.number_files import read_shape
-from detvr_mpi.settings import COMMON_SETTINGS, RunSettings
+from detvr_mpi.methods.scaling.choice import choose_scaling, choose_support
+from detvr_mpi.methods.scaling.coordinates import Scaling, Support
+from detvr_mpi.settings import COMMON_SETTINGS, ProblemSettings, RunSettings
 from detvr_mpi.stepsizes import shapes
 from detvr_mpi.stepsizes.condition import Condition, ExactCondition, ScalarCondition
 from detvr_mpi.stepsizes.krylov import Product
@@ -46,9 +49,20 @@ class _Piece(NamedTuple):
 
 
 class Groundwork:
-    def __init__(self, links: Links, clients: int, features: int) -> None:
+    """`weights` has each client's share in f, and `origins` every x⁰ that is not zero."""
+
+    def __init__(
+        self,
+        links: Links,
+        problem: ProblemSettings,
+        weights: Floats,
+        features: int,
+        origins: Collection[Floats],
+    ) -> None:
         self._links = links
-        self._clients = clients
+        self._problem = problem
+        self._weights = weights
+        self._origins = origins
         self._features = features
         self._pieces: dict[Hashable, _Piece] = {}
         self._needs: set[Hashable] = set()
@@ -62,6 +76,12 @@ class Groundwork:
         stepsize = self._once(self._choose_stepsize, replace(settings, **idle))
         return stepsize, [self._pieces[key].ledger for key in self._needs]
 
+    def coordinates(self) -> tuple[Support, Scaling, list[Ledger]]:
+        """Those of a method that scales, and what a job of its run alone would send for them."""
+        self._needs = set()
+        support, scaling = self._once(self._support), self._once(self._scaling)
+        return support, scaling, [self._pieces[key].ledger for key in self._needs]
+
     def _once(self, work: Callable[..., T], *arguments: Hashable) -> T:
         key = work.__name__, arguments
         if key not in self._pieces:
@@ -71,6 +91,15 @@ class Groundwork:
             self._needs = outer
         self._needs |= self._pieces[key].needs
         return self._pieces[key].value
+
+    def _support(self) -> Support:
+        support = choose_support(self._links, self._features, self._problem, self._origins)
+        check_gradients(len(self._weights), len(support))
+        return support
+
+    def _scaling(self) -> Scaling:
+        features = len(self._once(self._support))
+        return choose_scaling(self._links, features, self._problem, self._weights)
 
     def _choose_stepsize(self, settings: RunSettings) -> Stepsize:
         rule, is_exact = method_of(settings.method).stepsize_rule, settings.certificate == "exact"
@@ -105,28 +134,25 @@ class Groundwork:
         return shapes.low_rank(diagonal, product, int(argument))
 
     def _smoothness(self) -> Smoothness:
-        triangles = self._gather(Request.SMOOTHNESS, NOTHING, triangle_size(self._features))
+        triangles = gather(self._links, Request.SMOOTHNESS, NOTHING, triangle_size(self._features))
         return Smoothness(triangles, self._features)
 
     def _diagonal(self) -> Floats:
-        diagonal = self._gather(Request.DIAGONAL, NOTHING, self._features).mean(axis=0)
+        diagonal = gather(self._links, Request.DIAGONAL, NOTHING, self._features).mean(axis=0)
         check_entries(diagonal)
         return diagonal
 
     def _product(self, vector: Floats) -> Floats:
-        return self._gather(Request.PRODUCT, to_bytes(vector), self._features).mean(axis=0)
+        return gather(self._links, Request.PRODUCT, to_bytes(vector), self._features).mean(axis=0)
 
     def _client_bounds(self, name: str) -> Floats:
         shape = self._once(self._shape, name, False)
-        bounds = self._gather(Request.BOUND, shape.encode(), 1)[:, 0]
+        bounds = gather(self._links, Request.BOUND, shape.encode(), 1)[:, 0]
         check_entries(bounds)
         return bounds
 
     def _delta_star(self) -> float:
         """f* − mean f_i*, which rounding or another local minimum could otherwise make negative."""
-        alone = float(self._gather(Request.MINIMUM, NOTHING, 1).mean())
+        alone = float(gather(self._links, Request.MINIMUM, NOTHING, 1).mean())
         exact = partial(exact_mean, self._links, Request.PROBE, self._features)
         return max(0.0, least_value(exact, self._features) - alone)
-
-    def _gather(self, request: Request, payload: Bytes, numbers: int) -> Floats:
-        return to_floats(self._links.broadcast(request, payload, FLOAT_SIZE * numbers))

@@ -8,8 +8,12 @@ import numpy as np
 from detvr_mpi import __version__, kernels
 from detvr_mpi.arrays import NOTHING, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.engine.assembly import compressor_for, decode_settings, method_of
+from detvr_mpi.engine.evaluation import Evaluation
 from detvr_mpi.engine.holdings import Holdings, LocalParts
 from detvr_mpi.engine.own_parts import HostedParts
+from detvr_mpi.methods.scaling.coordinates import Centring
+from detvr_mpi.methods.scaling.objectives import centred
+from detvr_mpi.methods.scaling.worker import ScalingWorker
 from detvr_mpi.objectives import build_objective
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.own.reference import Reference
@@ -25,6 +29,8 @@ class Host:
     def __init__(self, local_rows: LocalParts = ()) -> None:
         self._holdings = Holdings(local_rows)
         self.parts = HostedParts()
+        self._scaling = ScalingWorker()
+        self._centring = Centring()
         self._origin: Floats | None = None
         self._stepsize: Matrix | None = None
         self._handlers: Handlers = {
@@ -38,6 +44,8 @@ class Host:
             Request.BOUND: self._bound,
             Request.MINIMUM: self._minimum,
             Request.PROBE: self._evaluate,
+            **self._scaling.handlers(),
+            Request.CENTRING: self._set_centring,
             Request.ORIGIN: self._set_origin,
             Request.STEPSIZE: self._set_stepsize,
             Request.METHOD: self._method,
@@ -45,6 +53,12 @@ class Host:
             Request.START: self._start,
             Request.STEP: self._step,
             Request.EVALUATE: self._evaluate,
+            Request.ROUNDING: lambda _: self._evaluation.rounding(),
+            Request.INTERCEPT: lambda _: self._evaluation.intercept_column(),
+            Request.FACTOR: lambda payload: self._evaluation.factor(to_floats(payload)),
+            Request.DROP: lambda payload: self._evaluation.drop(to_floats(payload)),
+            Request.LABELS: lambda _: self._evaluation.labels(),
+            Request.CONSTANT: self._constant,
             Request.SAVE: self._save,
             Request.RESTORE: self._restore,
         }
@@ -65,6 +79,7 @@ class Host:
             self._objective: Objective = OwnObjective.of(own, shards, lam=lam, **options)
         else:
             self._objective = build_objective(shards, lam=lam, **options)
+        self._scaling.load(self._objective, shards)
 
     def _smoothness(self, _: Bytes) -> Bytes:
         return to_bytes(self._objective.smoothness())
@@ -86,6 +101,9 @@ class Host:
     def _each_client(self) -> "map[Objective]":
         return map(self._objective.single, range(self._objective.clients))
 
+    def _set_centring(self, payload: Bytes) -> None:
+        self._centring = Centring.decode(payload)
+
     def _set_origin(self, payload: Bytes) -> None:
         self._origin = to_floats(payload)
 
@@ -93,15 +111,18 @@ class Host:
         self._stepsize = Matrix.decode(payload, self._objective.features)
 
     def _method(self, payload: Bytes) -> None:
-        settings, features = decode_settings(payload, self.parts.resolve), self._objective.features
+        settings, objective = decode_settings(payload, self.parts.resolve), self._objective
+        method = method_of(settings.method)
+        if method.is_scaled:
+            objective = centred(self._scaling.objective, self._centring)
         first_client, stepsize = self._holdings.first_client, self._stepsize
-        origin = np.zeros(features) if self._origin is None else self._origin
-        compressor = compressor_for(settings, features, stepsize, first_client)
-        self._clients = method_of(settings.method).clients(
-            origin, self._objective, compressor, stepsize, settings, first_client
+        origin = np.zeros(objective.features) if self._origin is None else self._origin
+        compressor = compressor_for(settings, objective.features, stepsize, first_client)
+        self._clients = method.clients(
+            origin, objective, compressor, stepsize, settings, first_client
         )
         self._origin = self._stepsize = None
-        self._steps = 0
+        self._centring, self._steps, self._is_scaled = Centring(), 0, method.is_scaled
 
     def _briefing(self, payload: Bytes) -> None:
         self._clients.brief(payload)
@@ -114,9 +135,16 @@ class Host:
         return self._clients.step(self._steps, payload)
 
     def _evaluate(self, payload: Bytes) -> Bytes:
-        x = to_floats(payload) if len(payload) else self._clients.x
-        values, gradients = self._objective.values_and_gradients(x)
-        return to_bytes(np.concatenate([values[:, None], gradients], axis=1))
+        """An x that is not sent is the method's, or zero if that is in other coordinates."""
+        x, narrow = to_floats(payload), self._scaling.objective
+        if not len(x):
+            x = np.zeros(narrow.features) if self._is_scaled else self._clients.x
+        self._evaluation = Evaluation(narrow if len(x) == narrow.features else self._objective, x)
+        return self._evaluation.exact()
+
+    def _constant(self, payload: Bytes) -> Bytes:
+        x = np.append(np.zeros(self._objective.features - 1), to_floats(payload))
+        return to_bytes(self._objective.values(x))
 
     def _save(self, _: Bytes) -> Bytes:
         return self._clients.save().reshape(-1)

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from detvr_mpi.engine import resuming
+from detvr_mpi.engine.advice import SEPARABLE, advice_on
 from detvr_mpi.engine.groundwork import separate_ledger
 from detvr_mpi.engine.held_out import HeldOut
 from detvr_mpi.engine.loading import RowsInMemory
-from detvr_mpi.engine.loop import Loop, server_state
+from detvr_mpi.engine.loop import Loop
 from detvr_mpi.engine.observer import Observer
 from detvr_mpi.engine.own_parts import parts_checksum
-from detvr_mpi.engine.setup import Setup
+from detvr_mpi.engine.setup import Setup, Start
 from detvr_mpi.engine.studies import Table, build_study, config_of
 from detvr_mpi.errors import InputError, JobError
 from detvr_mpi.logs.file import LogFile, fresh_path, software
 from detvr_mpi.logs.record import RunRecord, Status
-from detvr_mpi.methods.base import Server
 from detvr_mpi.own.reference import short_name
 from detvr_mpi.settings import RunSettings, Study
 from detvr_mpi.transport.links import Links
@@ -91,7 +91,7 @@ def run_job(
     job = _Job(links, setup, log, attributes, observer, held_out)
     pending = [number for number in range(len(setup.study.runs)) if not job.is_finished(number)]
     for number in pending:
-        setup.groundwork.stepsize(setup.study.runs[number])
+        setup.check(setup.study.runs[number])
     job.retest()
     observer.is_under_way = True
     for number in pending:
@@ -138,7 +138,8 @@ class _Job:
             self._observer.retested(run)
 
     def carry_out(self, number: int, checkpoint_every: float) -> None:
-        server, run = self._prepare(number)
+        start, run = self._prepare(number)
+        server = start.server
         monitored_before = run.monitor_bytes
         with separate_ledger(self._links) as ledger:
 
@@ -152,39 +153,46 @@ class _Job:
                 self._observer.note(
                     "the certificate is above 1, so this run has no guarantee of converging"
                 )
+            meter = self._setup.gap_meter(server.settings)
+            loop = Loop(self._links, start, meter, run, self._observer)
             try:
-                Loop(self._links, server, run, self._observer).run(checkpoint_every, save)
+                loop.run(checkpoint_every, save)
             except BaseException:
                 run.status = Status.INTERRUPTED
                 with suppress(JobError):  # The first failure is the one to report.
                     save()
                 raise
+            run.advice = SEPARABLE if loop.is_separable else advice_on(run, server.settings)
             save()
             if self._held_out:
                 self._held_out.measure(run)
                 save()
         self._observer.finished(run)
 
-    def _prepare(self, number: int) -> tuple[Server, RunRecord]:
+    def _prepare(self, number: int) -> tuple[Start, RunRecord]:
         """Set up a run, and put its record in its place. One with no checkpoint starts afresh."""
         settings = self._setup.study.runs[number]
         earlier = self.records[number] if number < len(self.records) else None
-        saved = server_state(earlier.checkpoint) if earlier else None
-        server, up, down = self._setup.begin(settings, saved)
-        run = self._new_record(settings, server, up, down)
+        start = self._setup.begin(settings, earlier.checkpoint if earlier else None)
+        run = self._new_record(settings, start)
         if earlier and earlier.checkpoint:
             resuming.check_same_stepsize(earlier, run, self._observer)
             # Setting up again is a cost of the checkpoint, and not of the method.
-            earlier.monitor_bytes += up + down
-            earlier.config, earlier.status = run.config, Status.RUNNING
+            earlier.monitor_bytes += start.up + start.down
+            earlier.config, earlier.status, earlier.advice = run.config, Status.RUNNING, None
             run = earlier
+            if not start.is_restored:
+                self._observer.note(
+                    f"an earlier release's {run.method} left this checkpoint, so the run goes on "
+                    "from its point, and learns the curvature afresh"
+                )
         elif earlier and earlier.history:
             self._observer.note(f"run {number + 1} has no checkpoint, so it starts again")
         self.records[number : number + 1] = [run]
-        return server, run
+        return start, run
 
-    def _new_record(self, settings: RunSettings, server: Server, up: int, down: int) -> RunRecord:
-        problem, stepsize = self._setup.problem, server.stepsize
+    def _new_record(self, settings: RunSettings, start: Start) -> RunRecord:
+        problem, stepsize = self._setup.problem, start.server.stepsize
         config = asdict(self._setup.study.problem) | config_of(settings)
         del config["test"]  # It has no say in the run.
         config.update(
@@ -195,9 +203,9 @@ class _Job:
         )
         if config["objective"]:
             config.update(loss=None, regulariser=None)
-        x = server.x
+        x = start.support.widen(start.origin)
         run = RunRecord(
-            short_name(settings.method), config, problem.clients, len(x), up, down, x, x
+            short_name(settings.method), config, problem.clients, len(x), start.up, start.down, x, x
         )
         if stepsize is not None:
             run.gamma, run.stepsize_geomean = stepsize.gamma, stepsize.geomean

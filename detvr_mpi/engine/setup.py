@@ -4,12 +4,15 @@ import hashlib
 import os
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from detvr_mpi import __version__, kernels
 from detvr_mpi.arrays import NOTHING, Arrays, Floats, to_bytes
+from detvr_mpi.engine import checkpoints
 from detvr_mpi.engine.assembly import compressor_for, encode_settings, method_of
+from detvr_mpi.engine.gap import GapMeter
 from detvr_mpi.engine.groundwork import Groundwork, separate_ledger
 from detvr_mpi.engine.loading import RowsInMemory, load_problem
 from detvr_mpi.engine.number_files import read_origin, read_shape
@@ -19,10 +22,26 @@ from detvr_mpi.engine.sizing import sized
 from detvr_mpi.engine.studies import check_problem, essentials
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods.base import Server
+from detvr_mpi.methods.scaling.coordinates import Scaling, Support
 from detvr_mpi.settings import ProblemSettings, RunSettings, Study
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.transport.links import Links
 from detvr_mpi.transport.protocol import Account, Request, decode_json, encode_json
+
+
+class Start(NamedTuple):
+    """A run that is ready for its rounds, and the set-up bytes of a job that had only this one.
+
+    `origin` is x⁰ on the support. `is_restored` is whether the method has its state from a
+    checkpoint. In format 1, `adaptive` and `lbfgs` left no scaling there, and so get only their x.
+    """
+
+    server: Server
+    support: Support
+    origin: Floats
+    is_restored: bool
+    up: int
+    down: int
 
 
 class Setup:
@@ -48,10 +67,15 @@ class Setup:
         # A resumed job must deal the rows among as many clients, whatever its ranks.
         clients = self.problem.clients if study.problem.shards is None else None
         self.study = Study(replace(study.problem, clients=clients), tuple(runs))
-        self.groundwork = Groundwork(links, self.problem.clients, self.features)
         self._origins = {
             name: read_origin(name, self.features) for name in {run.x0 for run in runs} if name
         }
+        sizes = np.array(self.problem.client_rows, np.float64)
+        weights = sizes if study.problem.weighting == "rows" else np.ones_like(sizes)
+        self._weights = weights / weights.sum()
+        self.groundwork = Groundwork(
+            links, self.study.problem, self._weights, self.features, self._origins.values()
+        )
         observer.loaded(self.problem, f"{links.description}, {self.kernel} kernel")
 
     def origin(self, settings: RunSettings) -> Floats:
@@ -65,24 +89,43 @@ class Setup:
                 arrays.append(read_shape(name, self.features).entries)
         return hashlib.sha256(b"".join(map(bytes, arrays))).hexdigest() if arrays else None
 
-    def begin(self, settings: RunSettings, saved: Arrays | None = None) -> tuple[Server, int, int]:
-        """Build both halves of a method, at x⁰ or at the server's `saved` state.
+    def check(self, settings: RunSettings) -> None:
+        """Do the part of a run's set-up that may refuse it."""
+        self.groundwork.stepsize(settings)
+        if method_of(settings.method).is_scaled:
+            self.groundwork.coordinates()
 
-        Also returns the set-up bytes, up and down, of a job that had only this run.
-        """
+    def begin(self, settings: RunSettings, checkpoint: Arrays | None = None) -> Start:
+        """Build both halves of a method, at x⁰ or at a checkpoint."""
         links, method = self._links, method_of(settings.method)
         stepsize, ledgers = self.groundwork.stepsize(settings)
+        support, scaling = Support(self.features), None
+        if method.is_scaled:
+            support, scaling, more = self.groundwork.coordinates()
+            ledgers += more
+        origin = support.narrow(self.origin(settings)) if settings.x0 else np.zeros(len(support))
+        saved = checkpoints.part(checkpoint or {}, checkpoints.SERVER)
+        x, is_placed = origin, bool(saved or settings.x0)
+        if scaling is not None and checkpoint:
+            if kept := checkpoints.part(checkpoint, checkpoints.SCALING):
+                scaling = Scaling.restore(kept)
+            else:
+                x, saved = support.narrow(saved["x"]), {}
+        if scaling is not None and is_placed:
+            # Otherwise the run starts at y = 0, whose intercept is the labels' mean if that is far.
+            x = scaling.centring.centred_point(x)
+
         matrix = stepsize.matrix if stepsize else None
         compressor = compressor_for(settings, self.features, matrix)
         clients, problem = self.problem.clients, self.study.problem
-        server = method.server(
-            self.origin(settings), stepsize, compressor, settings, clients, problem
-        )
+        server = method.server(x, stepsize, compressor, settings, clients, problem, scaling)
         if saved:
             server.restore(saved)
         do_clients_step = method.clients.needs_stepsize or settings.downlink == "changes"
         with separate_ledger(links) as own:
-            if saved or settings.x0:
+            if scaling is not None and scaling.centring:
+                links.broadcast(Request.CENTRING, scaling.centring.encode())
+            if is_placed:
                 links.broadcast(Request.ORIGIN, to_bytes(server.x))
             if matrix is not None and (do_clients_step or settings.whiten):
                 links.broadcast(Request.STEPSIZE, matrix.encode())
@@ -90,7 +133,22 @@ class Setup:
             links.broadcast(Request.BRIEFING, server.briefing())
         ledgers += [self._loading, own]
         up = sum(ledger.up[Account.SETUP] for ledger in ledgers)
-        return server, up, sum(ledger.down[Account.SETUP] for ledger in ledgers)
+        down = sum(ledger.down[Account.SETUP] for ledger in ledgers)
+        return Start(server, support, origin, bool(saved), up, down)
+
+    def gap_meter(self, settings: RunSettings) -> GapMeter:
+        """For one run. If it needs coordinates that its method did not, the monitor pays."""
+
+        @cache
+        def coordinates() -> tuple[Support, Scaling]:
+            support, scaling, ledgers = self.groundwork.coordinates()
+            if not method_of(settings.method).is_scaled:
+                for ledger in ledgers:
+                    up, down = ledger.up[Account.SETUP], ledger.down[Account.SETUP]
+                    self._links.ledger.record(Account.MONITOR, up, down)
+            return support, scaling
+
+        return GapMeter(self._links, self.study.problem, self._weights, coordinates)
 
     def _send_objective(self, settings: ProblemSettings) -> None:
         unusual = {

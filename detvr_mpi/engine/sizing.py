@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from detvr_mpi.arrays import FLOAT_SIZE
+from detvr_mpi.datasets.limits import check_gradients
 from detvr_mpi.engine.assembly import compressor_for, method_of
 from detvr_mpi.engine.studies import applies
 from detvr_mpi.errors import InputError
@@ -19,6 +20,8 @@ def sized(
 ) -> RunSettings:
     """The settings with nothing left to work out but the stepsize."""
     method = method_of(settings.method)
+    if not method.is_scaled:
+        check_gradients(clients, features)
     if "tau" in method.uses:
         settings = _with_sketch(settings, clients, features)
     elif "values" in method.uses:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import NamedTuple
 
-from detvr_mpi.arrays import Arrays, Floats
+from detvr_mpi.arrays import Arrays, Floats, SparseVector
 
 
 class Status(StrEnum):
@@ -38,8 +38,8 @@ class RunRecord:
     features: int
     setup_bytes_up: int
     setup_bytes_down: int
-    x: Floats
-    x_sampled: Floats
+    x: Floats | SparseVector
+    x_sampled: Floats | SparseVector
     gamma: float | None = None
     stepsize_geomean: float | None = None
     certificate: float | None = None
@@ -48,6 +48,7 @@ class RunRecord:
     sketch_noise: float | None = None
     test_loss: float | None = None
     test_accuracy: float | None = None
+    advice: str | None = None
     status: Status = Status.RUNNING
     broadcasts: int = 0
     monitor_bytes: int = 0

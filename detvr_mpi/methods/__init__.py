@@ -26,6 +26,6 @@ METHODS = {
     "dasha": Method(DashaServer, DashaClients, rules.dasha, _DASHA, "identity"),
     "dcgd": Method(CgdServer, CgdClients, rules.dcgd, _CGD, "identity"),
     "gd": Method(GdServer, GdClients, rules.gd, (*_SCALED, "shape"), "identity"),
-    "lbfgs": Method(LbfgsServer, LbfgsClients, uses=("values",)),
-    "adaptive": Method(AdaptiveServer, AdaptiveClients),
+    "lbfgs": Method(LbfgsServer, LbfgsClients, uses=("values",), is_scaled=True),
+    "adaptive": Method(AdaptiveServer, AdaptiveClients, is_scaled=True),
 }

@@ -9,6 +9,7 @@ import numpy as np
 
 from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.methods.scaling.coordinates import Scaling
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.settings import ProblemSettings, RunSettings
 from detvr_mpi.stepsizes.matrix import Matrix
@@ -28,7 +29,8 @@ class Exchange(Protocol):
 class Server(ABC):
     """The server half: `x` is x^k, and `estimate` is its own idea of ∇f(x^k).
 
-    A step replaces both with new arrays, and never changes them in place.
+    A step replaces both with new arrays, and never changes them in place. With a `scaling`, both
+    are in its centred coordinates, as is the objective that the client half is given.
     """
 
     #: The attributes that a checkpoint keeps.
@@ -46,6 +48,7 @@ class Server(ABC):
         settings: RunSettings,
         clients: int,
         problem: ProblemSettings,
+        scaling: Scaling | None = None,
     ) -> None:
         self.x = x
         self.estimate = np.zeros_like(x)
@@ -54,6 +57,7 @@ class Server(ABC):
         self.settings = settings
         self.clients = clients
         self.problem = problem
+        self.scaling = scaling
 
     def briefing(self) -> Bytes:
         """What the client half must be told before round 0."""
@@ -144,7 +148,8 @@ class Method:
 
     Without a `stepsize_rule`, set-up gathers nothing about smoothness. `uses` names the settings
     that apply beyond the common ones; with "tau" among them, both halves get a compressor. `shape`
-    is its W when none is given, or None for the best that fits.
+    is its W when none is given, or None for the best that fits. One that `is_scaled` works on the
+    features that occur, and its server half gets a `Scaling` of them.
     """
 
     server: type[Server]
@@ -152,3 +157,4 @@ class Method:
     stepsize_rule: Callable[[Ground, RunSettings], Stepsize] | None = None
     uses: tuple[str, ...] = ()
     shape: str | None = None
+    is_scaled: bool = False

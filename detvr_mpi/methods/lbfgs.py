@@ -1,88 +1,97 @@
-"""Distributed L-BFGS, the baseline: SciPy's L-BFGS-B on uncompressed gradients.
+"""Distributed L-BFGS, the baseline: SciPy's L-BFGS-B on scaled, uncompressed gradients.
 
 A round is one evaluation: the server broadcasts the point that L-BFGS-B asks about, and each client
 returns f_i and ∇f_i there. With `--values float32` the point and the gradients travel as float32.
 f_i stays a float64, or the line search would lose sight of the decrease long before the end.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.methods.base import Clients, Exchange, Server
+from detvr_mpi.methods.scaling.coordinates import Scaling
+from detvr_mpi.methods.scipy_lbfgs import Search, check_scipy
 from detvr_mpi.settings import RunSettings
 
-# The defaults of scipy.optimize.minimize.
-_PAIRS = 10
-_LINE_SEARCH_LIMIT = 20
-# The requests of SciPy's routine after which it can go on.
-_NEW_ITERATE = 1
-_EVALUATE = 3
-
-
-class _Search:
-    """L-BFGS-B, one evaluation at a time.
-
-    `scipy.optimize.minimize` owns its loop and hides its state, so it can be neither stepped nor
-    saved. This drives the routine beneath it in the same way, and all the state is in `arrays`.
-    """
-
-    def __init__(self, arrays: Arrays) -> None:
-        self.arrays = arrays
-
-    @staticmethod
-    def starting_at(x: Floats) -> "_Search":
-        from scipy.linalg import lapack
-
-        integer = np.int64 if getattr(lapack, "HAS_ILP64", False) else np.int32
-        integers = {"iwa": 3 * len(x), "task": 2, "lsave": 4, "isave": 44, "ln_task": 2}
-        floats = {"wa": (2 * _PAIRS + 5) * len(x) + 11 * _PAIRS**2 + 8 * _PAIRS, "dsave": 29}
-        search = _Search(
-            {"point": x.copy()}
-            | {name: np.zeros(size, integer) for name, size in integers.items()}
-            | {name: np.zeros(size) for name, size in floats.items()}
-        )
-        search.advance(0.0, np.zeros_like(x))  # Its first request is for x itself.
-        return search
-
-    def advance(self, value: float, gradient: Floats) -> bool:
-        """Take f and ∇f at the point, and move it to the next. False if there is none."""
-        from scipy.optimize._lbfgsb import setulb
-
-        arrays = self.arrays
-        point, task = arrays["point"], arrays["task"]
-        no_bounds = np.zeros_like(point), np.zeros_like(point), np.zeros(len(point), task.dtype)
-        no_tolerances = 0.0, 0.0
-        work = [arrays[name] for name in ("wa", "iwa", "task", "lsave", "isave", "dsave")]
-        line_search = _LINE_SEARCH_LIMIT, arrays["ln_task"]
-        known = np.array(value), gradient.copy()
-        while True:
-            setulb(_PAIRS, point, *no_bounds, *known, *no_tolerances, *work, *line_search)
-            if task[0] != _NEW_ITERATE:
-                return bool(task[0] == _EVALUATE)
+# L-BFGS-B's first step has length 1. That stands unless it is this many powers of two from a safe
+# step's length, when its line search would take long to get there, or never would.
+_ORDINARY = 10
+# A change in f below this share of it may be mere rounding, and the gradients know better.
+_ROUNDING = 2.0**-44
+# A search that ends is followed by another, if it has shrunk the gradient by this factor or lowered
+# f beyond doubt. Forgetting its pairs often frees a search, and the first judges by f alone.
+_PROGRESS = 2
 
 
 class LbfgsServer(Server):
-    """`x` is the lowest point so far, which the line search's last trial need not be."""
+    """`x` is the lowest point so far, which the line search's last trial need not be.
 
-    state = (*Server.state, "value")
+    A search starts at `anchor`. Its variables are the entries of x − `anchor` times 2 to the power
+    of `exponents`, and its values are divided by 2 to the power of `value_exponent`. `height` is f
+    at x as the search has it, which in any but the first is relative to the anchor.
+    """
+
+    scaling: Scaling
+    state = (
+        *Server.state,
+        *("value", "height", "searches"),
+        *("anchor", "anchor_value", "anchor_size", "exponents", "value_exponent"),
+    )
     clients_follow = False
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._search = _Search.starting_at(self.x)  # Here, so that importing SciPy is not timed.
+        check_scipy()  # Here, so that importing SciPy is not timed.
 
     def start(self, exchange: Exchange) -> None:
         self.value, self.estimate = self._evaluate(exchange, NOTHING)
-        self.is_stuck = not self._search.advance(self.value, self.estimate)
+        self.searches = 0
+        self._begin_search()
 
     def step(self, round_number: int, exchange: Exchange) -> None:
-        trial = self._search.arrays["point"].astype(_precision(self.settings))
+        trial = self.anchor + np.ldexp(self._search.point, -self.exponents)
+        trial = trial.astype(_precision(self.settings))
         value, gradient = self._evaluate(exchange, trial.view(np.uint8))
-        if value <= self.value:
-            self.x, self.value, self.estimate = trial.astype(np.float64), value, gradient
-        self.is_stuck = not self._search.advance(value, gradient)
+        height = self._height_of(trial, value, gradient)
+        if height <= self.height:
+            self.x, self.estimate = trial.astype(np.float64), gradient
+            self.value, self.height = value, height
+        if not self._advance(height, gradient):
+            has_fallen = self.anchor_value - self.value > _ROUNDING * abs(self.value)
+            if has_fallen or _PROGRESS * self._size() < self.anchor_size or self.searches == 1:
+                self._begin_search()
+            else:
+                self.is_stuck = True
+
+    def _begin_search(self) -> None:
+        self.anchor, self.anchor_value, self.anchor_size = self.x, self.value, self._size()
+        self.height = 0.0 if self.searches else self.value
+        self.searches += 1
+        unit = math.frexp(self.anchor_size / self.scaling.prior.max())[1]
+        slope = math.frexp(self.anchor_size)[1]
+        if max(abs(unit), abs(slope)) <= _ORDINARY:
+            unit = slope = 0
+        self.exponents, self.value_exponent = self.scaling.exponents - unit, unit + slope
+        self._search = Search.of(len(self.x))
+        self.is_stuck = not self._advance(self.height, self.estimate)
+
+    def _height_of(self, trial: Floats, value: float, gradient: Floats) -> float:
+        if self.searches == 1:
+            return value
+        change = value - self.value
+        if abs(change) <= _ROUNDING * abs(self.value):
+            change = float((self.estimate + gradient) @ (trial - self.x)) / 2
+        return self.height + change
+
+    def _advance(self, height: float, gradient: Floats) -> bool:
+        slopes = np.ldexp(gradient, -self.exponents - self.value_exponent)
+        return self._search.advance(float(np.ldexp(height, -self.value_exponent)), slopes)
+
+    def _size(self) -> float:
+        return float(np.linalg.norm(np.ldexp(self.estimate, -self.scaling.exponents)))
 
     def round_bytes(self) -> tuple[int, int]:
         vector = _precision(self.settings).itemsize * len(self.x)
@@ -93,7 +102,7 @@ class LbfgsServer(Server):
 
     def restore(self, saved: Arrays) -> None:
         super().restore(saved)
-        self._search = _Search({name: saved[name].copy() for name in saved.keys() - self.state})
+        self._search = Search({name: saved[name].copy() for name in saved.keys() - self.state})
 
     def _evaluate(self, exchange: Exchange, broadcast: Bytes) -> tuple[float, Floats]:
         replies = exchange(broadcast, self.round_bytes()[0])

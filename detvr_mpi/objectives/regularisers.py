@@ -25,6 +25,10 @@ class Regulariser(ABC):
     def gradient(self, x: Floats) -> Floats:
         """∇r(x)."""
 
+    @abstractmethod
+    def firmness(self, x: Floats) -> Floats:
+        """For each coordinate, a positive curvature that a minimum near x is taken to owe to r."""
+
 
 class NonConvex(Regulariser):
     """The paper's Σ x_t²/(1 + x_t²), whose second derivatives lie in [−1/2, 2]."""
@@ -38,6 +42,11 @@ class NonConvex(Regulariser):
     def gradient(self, x: Floats) -> Floats:
         return 2 * x / (1 + x**2) ** 2
 
+    def firmness(self, x: Floats) -> Floats:
+        # Where r bends down, the losses hold a minimum against it. They would have to cancel its
+        # curvature almost exactly to leave less than a tenth of r′(x)/x.
+        return np.maximum((2 - 6 * x**2) / (1 + x**2), 0.2) / (1 + x**2) ** 2
+
 
 class L2(Regulariser):
     """‖x‖²."""
@@ -50,6 +59,9 @@ class L2(Regulariser):
 
     def gradient(self, x: Floats) -> Floats:
         return 2 * x
+
+    def firmness(self, x: Floats) -> Floats:
+        return np.full_like(x, 2.0)
 
 
 REGULARISERS: dict[str, Regulariser] = {each.name: each for each in (NonConvex(), L2())}

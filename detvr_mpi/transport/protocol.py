@@ -40,6 +40,12 @@ class Request(IntEnum):
     BOUND = auto()  # Send λmax(W L_i) for this W.
     MINIMUM = auto()  # Send the least value of f_i.
     PROBE = auto()  # Send f_i and ∇f_i at this x, on the way to the least value of f.
+    COUNT = auto()  # How many columns does each client have?
+    COLUMNS = auto()  # Which?
+    SUPPORT = auto()  # These are all that a method which scales need work on.
+    DESCRIBE = auto()  # Send the size of each.
+    MOMENTS = auto()  # Send the mean and the standard deviation of these.
+    CENTRING = auto()  # The next run takes these means from them.
     ORIGIN = auto()  # The next run starts at this x, and not at zero.
     STEPSIZE = auto()  # This is its D.
     METHOD = auto()  # Build the method's client half.
@@ -47,6 +53,12 @@ class Request(IntEnum):
     START = auto()  # Round 0.
     STEP = auto()  # The next round.
     EVALUATE = auto()  # Send f_i and ∇f_i, exactly, at this x or else at the method's.
+    ROUNDING = auto()  # How much of that gradient may be rounding?
+    INTERCEPT = auto()  # Send the intercept's column of the Hessian there.
+    FACTOR = auto()  # Send a factor of the whole Hessian.
+    DROP = auto()  # Drop from it the rows that this step takes too far.
+    LABELS = auto()  # Send the mean and the variance of the labels.
+    CONSTANT = auto()  # Send f_i at this intercept, with no weights.
     SAVE = auto()  # Send the state of the client half.
     RESTORE = auto()  # Take it up again.
     OUTCOME = auto()  # This is what `fit` is to return or raise.
@@ -69,6 +81,12 @@ ACCOUNTS = {
     Request.BOUND: Account.SETUP,
     Request.MINIMUM: Account.SETUP,
     Request.PROBE: Account.SETUP,
+    Request.COUNT: Account.SETUP,
+    Request.COLUMNS: Account.SETUP,
+    Request.SUPPORT: Account.SETUP,
+    Request.DESCRIBE: Account.SETUP,
+    Request.MOMENTS: Account.SETUP,
+    Request.CENTRING: Account.SETUP,
     Request.ORIGIN: Account.SETUP,
     Request.STEPSIZE: Account.SETUP,
     Request.METHOD: Account.SETUP,
@@ -76,6 +94,12 @@ ACCOUNTS = {
     Request.START: Account.ROUNDS,
     Request.STEP: Account.ROUNDS,
     Request.EVALUATE: Account.MONITOR,
+    Request.ROUNDING: Account.MONITOR,
+    Request.INTERCEPT: Account.MONITOR,
+    Request.FACTOR: Account.MONITOR,
+    Request.DROP: Account.MONITOR,
+    Request.LABELS: Account.MONITOR,
+    Request.CONSTANT: Account.MONITOR,
     Request.SAVE: Account.MONITOR,
     Request.RESTORE: Account.MONITOR,
     Request.OUTCOME: Account.DEALING,

@@ -11,9 +11,9 @@ If the next broadcast says that the trial succeeded, x gains s and g_i gains m_i
 import numpy as np
 
 from detvr_mpi.arrays import Bytes, Floats, Indices
-from detvr_mpi.methods.adaptive import messages, units
+from detvr_mpi.methods.adaptive import messages
 from detvr_mpi.methods.adaptive.interval import LARGEST
-from detvr_mpi.methods.adaptive.messages import Grids, size_of
+from detvr_mpi.methods.adaptive.messages import Grids, level_of, size_of
 from detvr_mpi.methods.adaptive.penalty import Penalty
 from detvr_mpi.methods.base import Clients
 from detvr_mpi.objectives.linear import LinearObjective
@@ -24,7 +24,7 @@ _ROUNDING = 2.0**-44
 
 class AdaptiveClients(Clients):
     def brief(self, briefing: Bytes) -> None:
-        """Only a resumed run has a briefing: what all clients had made of the broadcasts."""
+        """The exponents, unless all are 0; on resuming, also what was made of the broadcasts."""
         objective, (clients, features) = self.objective, self.gradients.shape
         self._penalty = Penalty()
         if isinstance(objective, LinearObjective):
@@ -32,8 +32,10 @@ class AdaptiveClients(Clients):
         self._factors = messages.grid_factors(self.settings.seed, self.first_client, clients)
         self._trials, self._replies = messages.trials(features), messages.replies(clients, features)
         grids, self._octaves = np.zeros((1, 3), np.int64), np.zeros((1, features), np.int32)
-        if len(briefing):
-            messages.unpack(briefing[None], [*self._trials.arrays(), grids, self._octaves])
+        if len(briefing) and briefing[0] == messages.RESUMED:
+            messages.unpack(briefing[None, 1:], [*self._trials.arrays(), grids, self._octaves])
+        elif len(briefing):
+            _, self._octaves = messages.exponents(features).decode(briefing[1:])
         self._grids = Grids(*grids[0].tolist())
         self._estimates = np.zeros((clients, features))
         self._pending = np.zeros((clients, features), np.int32)
@@ -41,13 +43,14 @@ class AdaptiveClients(Clients):
         self._values = self._trial_values = objective.values(self.x)
 
     def start(self) -> Bytes:
-        losses = self.gradients - self._penalty.gradient(self.x)
-        return messages.descriptions(*losses.shape).encode(*units.describe(self.objective, losses))
+        pull, exponents = self._penalty.gradient(self.x), self._octaves[0]
+        sizes = (np.linalg.norm(np.ldexp(each - pull, -exponents)) for each in self.gradients)
+        return messages.encode_levels([level_of(float(size)) for size in sizes])
 
     def step(self, number: int, broadcast: Bytes) -> Bytes:
         if number == 1:
-            level, self._octaves = messages.opening(len(self.x)).decode(broadcast)
-            self._grids = Grids(level.item(), level.item(), 2 * level.item())
+            (level,) = messages.decode_levels(broadcast)
+            self._grids = Grids(level, level, 2 * level)
             return self._reply(None)
         (header,), (step,) = self._trials.decode(broadcast)
         if not header[0]:

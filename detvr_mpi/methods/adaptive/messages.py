@@ -19,7 +19,10 @@ from detvr_mpi.errors import JobError
 from detvr_mpi.methods.adaptive import coder
 
 # Levels lie within this of zero, so that the square of a size is a float.
-_LEVEL_LIMIT = 1000
+LEVEL_LIMIT = 1000
+LEVEL_SIZE = 2
+#: The first byte of a briefing: the exponents follow, or else all that a resumed run needs.
+FRESH, RESUMED = np.array([[0], [1]], np.uint8)
 # The clients' grids differ in width over this share of it.
 _SPREAD = 0.5
 # No integer costs more, however unlikely it was.
@@ -28,13 +31,13 @@ _MOST_BYTES = 32
 
 def level_of(size: float) -> int:
     if not 0 < size < math.inf:
-        return _LEVEL_LIMIT if size > 0 else -_LEVEL_LIMIT
-    return max(-_LEVEL_LIMIT, min(round(2 * math.log2(size)), _LEVEL_LIMIT))
+        return LEVEL_LIMIT if size > 0 else -LEVEL_LIMIT
+    return max(-LEVEL_LIMIT, min(round(2 * math.log2(size)), LEVEL_LIMIT))
 
 
 def size_of(level: int) -> float:
     """The same bits on every machine, which a power would not promise."""
-    level = max(-_LEVEL_LIMIT, min(level, _LEVEL_LIMIT))
+    level = max(-LEVEL_LIMIT, min(level, LEVEL_LIMIT))
     return math.ldexp(math.sqrt(2) if level & 1 else 1.0, level >> 1)
 
 
@@ -96,14 +99,18 @@ def _coder() -> Callable[..., int]:
     return coder.code
 
 
-def descriptions(clients: int, features: int) -> Channel:
-    """Up, once: what `units.describe` returns."""
-    return Channel(clients, features, (4.0, 4.0, 2.0))
+def exponents(features: int) -> Channel:
+    """Down, once: the exponent of each coordinate's scale."""
+    return Channel(1, features, ())
 
 
-def opening(features: int) -> Channel:
-    """Down, once: the level of the gradients' grid, and the octave of each unit."""
-    return Channel(1, features, (8.0,))
+def encode_levels(levels: list[int]) -> Bytes:
+    """In round 0: up, that of each client's gradient; and down, that of the first grid."""
+    return np.array(levels, np.int16).view(np.uint8)
+
+
+def decode_levels(message: Bytes) -> list[int]:
+    return message.view(np.int16).ravel().tolist()
 
 
 def trials(features: int) -> Channel:

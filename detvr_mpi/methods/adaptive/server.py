@@ -5,7 +5,7 @@
     B learns the pair (s, mean of m_i)
     if f is sure to have fallen, x gains s and g gains the mean of m_i
 
-Steps and gradients are rounded, and B is kept, in the units that `units` chooses.
+Steps and gradients are rounded, and B is kept, in the coordinates of the run's `Scaling`.
 """
 
 import math
@@ -13,13 +13,14 @@ import math
 import numpy as np
 
 from detvr_mpi.arrays import NOTHING, Arrays, Bytes, Floats, Indices
-from detvr_mpi.methods.adaptive import messages, units
+from detvr_mpi.methods.adaptive import messages
 from detvr_mpi.methods.adaptive.curvature import Curvature, Model
 from detvr_mpi.methods.adaptive.interval import LARGEST, clamp
 from detvr_mpi.methods.adaptive.messages import Grids, level_of, size_of
 from detvr_mpi.methods.adaptive.penalty import Penalty
 from detvr_mpi.methods.adaptive.proposals import Landscape, Proposal
 from detvr_mpi.methods.base import Exchange, Server
+from detvr_mpi.methods.scaling.coordinates import Scaling
 from detvr_mpi.objectives import REGULARISERS
 
 # The error that rounding may leave in g, as a share of g; and the share at which g is refined.
@@ -62,27 +63,31 @@ class AdaptiveServer(Server):
         *("has_failed", "failures", "idle_rounds"),
     )
     clients_follow = False
-    _briefing = NOTHING
+    scaling: Scaling
+    _resumed: Bytes | None = None
 
     def briefing(self) -> Bytes:
-        return self._briefing
+        if self._resumed is not None:
+            return np.concatenate([messages.RESUMED, self._resumed])
+        if not self.scaling.exponents.any():
+            return NOTHING
+        channel, exponents = messages.exponents(len(self.x)), self.scaling.exponents[None].copy()
+        return np.concatenate([messages.FRESH, channel.encode(np.empty((1, 0), int), exponents)])
 
     def start(self, exchange: Exchange) -> None:
         self._prepare()
         features = len(self.x)
-        channel = messages.descriptions(self.clients, features)
-        described = channel.decode(exchange.collect(NOTHING, channel.longest))
-        self.octaves, shape, trace, gradient_size = units.combine(*described, self.problem)
-        del channel, described
+        levels = messages.decode_levels(exchange(NOTHING, messages.LEVEL_SIZE))
+        gradient_size = math.sqrt(np.mean([size_of(level) ** 2 for level in levels]))
         no_pairs = np.empty((0, features))
-        self._curvature = Curvature(shape, _FIRST_LEVEL * trace, no_pairs, no_pairs)
+        self._curvature = Curvature(self.scaling.prior, _FIRST_LEVEL, no_pairs, no_pairs)
         self.radius, self.rate, self.coarseness = math.inf, 0.3, 1.0
         self.caution, self.has_failed, self.failures, self.idle_rounds = 1.0, False, 0, 0
         self.finest = level_of(self._grid_for(gradient_size * 2.0**-56))
 
         level = level_of(self._grid_for(_GRADIENT_NOISE * gradient_size / 2))
         self._grids = Grids(level, level, 2 * level)
-        broadcast = messages.opening(features).encode(np.array([[level]]), self.octaves[None])
+        broadcast = messages.encode_levels([level])
         self.losses = np.zeros(features)
         self._move(self.x, self._gather(exchange, broadcast)[1])
         self._sharpen(exchange)
@@ -215,6 +220,7 @@ class AdaptiveServer(Server):
 
     def _prepare(self) -> None:
         problem, features = self.problem, len(self.x)
+        self.octaves = self.scaling.exponents
         regulariser = None if problem.objective else REGULARISERS[problem.regulariser]
         self._penalty = Penalty(regulariser, problem.lam, problem.intercept)
         self._factors = messages.grid_factors(self.settings.seed, 0, self.clients)
@@ -233,7 +239,7 @@ class AdaptiveServer(Server):
         self._curvature = Curvature(
             saved["shape"], float(saved["level"]), saved["steps"], saved["changes"]
         )
-        grids, self.octaves = np.zeros((1, 3), np.int64), np.zeros(len(self.x), np.int32)
-        messages.unpack(saved["shared"], [*self._trials.arrays(), grids, self.octaves[None]])
+        grids = np.zeros((1, 3), np.int64)
+        messages.unpack(saved["shared"], [*self._trials.arrays(), grids, self.octaves[None].copy()])
         messages.unpack(saved["replies"], self._replies.arrays())
-        self._grids, self._briefing = Grids(*grids[0].tolist()), saved["shared"][0]
+        self._grids, self._resumed = Grids(*grids[0].tolist()), saved["shared"][0]

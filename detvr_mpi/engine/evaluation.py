@@ -1,0 +1,49 @@
+"""A client rank's answers to `monitor` and `gap`. No method has a part in them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from detvr_mpi.arrays import Bytes, Floats, to_bytes
+from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.duality import DualPoint, label_moments
+from detvr_mpi.objectives.linear import LinearObjective
+
+
+class Evaluation:
+    """An objective at one x. All but `exact` need it to be linear."""
+
+    def __init__(self, objective: Objective, x: Floats) -> None:
+        self._objective, self._x = objective, x
+
+    def exact(self) -> Bytes:
+        values, gradients = self._objective.values_and_gradients(self._x)
+        return to_bytes(np.concatenate([values[:, None], gradients], axis=1))
+
+    def labels(self) -> Bytes:
+        assert isinstance(self._objective, LinearObjective)
+        return to_bytes(label_moments(self._objective))
+
+    def rounding(self) -> Bytes:
+        return to_bytes(np.array([point.gradient_rounding() for point in self._each_point()]))
+
+    def intercept_column(self) -> Bytes:
+        return to_bytes(np.array([point.intercept_column() for point in self._each_point()]))
+
+    def factor(self, centres: Floats) -> Bytes:
+        centres = centres if len(centres) else np.zeros(len(self._x))
+        return to_bytes(np.array([point.factor(centres) for point in self._points]))
+
+    def drop(self, step: Floats) -> Bytes:
+        return to_bytes(np.array([point.drop_beyond_reach(step) for point in self._points]))
+
+    @cached_property
+    def _points(self) -> list[DualPoint]:
+        """These remember the rows that they have dropped."""
+        return list(self._each_point())
+
+    def _each_point(self) -> Iterator[DualPoint]:
+        for client in map(self._objective.single, range(self._objective.clients)):
+            assert isinstance(client, LinearObjective)
+            yield DualPoint(client, self._x)

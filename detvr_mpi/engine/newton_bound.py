@@ -1,0 +1,114 @@
+"""The server's part in the bound f − f* ≤ gᵀH⁻¹g, which `objectives.duality` explains."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Floats, to_bytes, triangle_size, unpack_triangle
+from detvr_mpi.engine.monitor import gather
+from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.protocol import Request
+
+# A client's factor takes 2md² operations, and the server holds them all.
+_MOST_FEATURES = 512
+_MOST_BYTES = 500_000_000
+# How often rows may be dropped before the bound is given up.
+_PASSES = 8
+# Features count as dependent where a combination of them is zero to within the rounding of their
+# entries, or within that of the factor, which is this share of their spread.
+_EPSILON = np.finfo(np.float64).eps
+_FACTOR_ROUNDING = 1e-13
+# Along such a combination the slope is rounding too, if it is within this many times the root of f.
+_FLAT_SLOPE = 10
+
+
+class Penalty(NamedTuple):
+    """The regulariser's part in g, and in the diagonal of H."""
+
+    gradient: Floats
+    curvatures: Floats
+
+
+class Gap(NamedTuple):
+    """A bound on f − f*, and whether it shows weights that only lower f by growing for ever."""
+
+    size: float
+    is_separable: bool = False
+
+
+def factor_bytes(clients: int, features: int) -> float:
+    """What `by_hessian` costs all the clients, which is infinite if it is not to be tried."""
+    size = clients * FLOAT_SIZE * (triangle_size(features) + 4 * features)
+    return size if features <= _MOST_FEATURES and size <= _MOST_BYTES else math.inf
+
+
+def by_regulariser(links: Links, gradient: Floats, penalty: Penalty, has_intercept: bool) -> Gap:
+    """The bound with the regulariser's curvature alone. An intercept has none, so it is stepped."""
+    if not has_intercept:
+        return Gap(float(gradient @ (gradient / penalty.curvatures)))
+    replies = gather(links, Request.INTERCEPT, NOTHING, 1 + len(gradient))
+    column = replies[:, 1:].mean(axis=0)
+    step = -gradient[-1] / column[-1] if gradient[-1] else 0.0
+    if not abs(step) <= replies[:, 0].min():
+        return Gap(math.inf)
+    rest = (gradient + step * column)[:-1]
+    return Gap(float(rest @ (rest / penalty.curvatures[:-1]) - step * gradient[-1]))
+
+
+def by_hessian(
+    links: Links, penalty: Penalty, has_intercept: bool, allowed: float, usual_value: float
+) -> Gap:
+    """The bound with the whole Hessian. Once it is over `allowed`, it is only an estimate."""
+    features, centres = len(penalty.gradient), np.empty(0)
+    if has_intercept:
+        column = gather(links, Request.INTERCEPT, NOTHING, 1 + features)[:, 1:].mean(axis=0)
+        centres = np.append(column[:-1] / (column[-1] or 1), 0)
+    dropped_loss, ranks = 0.0, []
+    for _ in range(_PASSES):
+        size = features + triangle_size(features)
+        replies = gather(links, Request.FACTOR, to_bytes(centres), size)
+        if not np.isfinite(replies).all():
+            break
+        gradient = replies[:, :features].mean(axis=0) + penalty.gradient
+        factor = _pooled(replies[:, features:], penalty.curvatures)
+        step, rank = _newton_step(factor, gradient, centres, _FLAT_SLOPE * math.sqrt(usual_value))
+        if step is None:
+            break
+        gap, ranks = dropped_loss - float(gradient @ step), [*ranks, rank]
+        if not gap <= allowed:
+            return Gap(gap)
+        count, loss = gather(links, Request.DROP, to_bytes(step), 2).mean(axis=0)
+        if not count:
+            return Gap(gap, is_separable=rank < ranks[0])
+        if (dropped_loss := dropped_loss + loss) > allowed:
+            return Gap(dropped_loss)
+    return Gap(math.inf)
+
+
+def _pooled(triangles: Floats, curvatures: Floats) -> Floats:
+    """An R whose RᵀR is the mean of the clients', plus the diagonal of `curvatures`."""
+    factor = np.diag(np.sqrt(curvatures))
+    for triangle in triangles / math.sqrt(len(triangles)):
+        own = np.triu(unpack_triangle(triangle, len(curvatures)))
+        factor = np.linalg.qr(np.vstack([factor, own]), "r")
+    return factor
+
+
+def _newton_step(
+    factor: Floats, gradient: Floats, centres: Floats, flat_slope: float
+) -> tuple[Floats | None, int]:
+    """−H⁻¹g and the rank of H. There is no step if f slopes along a line on which it is straight."""
+    spreads = np.linalg.norm(factor, axis=0)
+    roundings = _FACTOR_ROUNDING * spreads
+    if len(centres):
+        roundings += _EPSILON * np.abs(centres) * spreads[-1]
+    if gradient[roundings == 0].any():
+        return None, 0
+    roundings[roundings == 0] = 1
+    _, sizes, directions = np.linalg.svd(factor / roundings)
+    slopes, is_curved = directions @ (gradient / roundings), sizes > 1
+    if (np.abs(slopes[~is_curved]) > flat_slope).any():
+        return None, 0
+    step = -(slopes[is_curved] / sizes[is_curved] ** 2) @ directions[is_curved]
+    return step / roundings, int(is_curved.sum())

@@ -1,0 +1,110 @@
+"""A change of variables between a model's x and the point y that a method works on."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from detvr_mpi.arrays import Arrays, Bytes, Floats, Indices, Ints, SparseVector, to_bytes, to_floats
+
+_ENTRY = np.dtype([("column", "u4"), ("mean", "f8")])
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """y has the weights of x, and the intercept that goes with centred columns and labels.
+
+    Each of `columns` is less its entry of `means`, and the labels are less `label_mean`. The
+    default centres nothing, so that y is x.
+    """
+
+    columns: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    means: Floats = field(default_factory=lambda: np.empty(0))
+    label_mean: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(len(self.columns) or self.label_mean)
+
+    def model_point(self, y: Floats) -> Floats:
+        return self._with_intercept_moved(y, 1) if self else y
+
+    def centred_point(self, x: Floats) -> Floats:
+        return self._with_intercept_moved(x, -1) if self else x
+
+    def model_gradient(self, gradient: Floats) -> Floats:
+        """The gradient in x, from that in y."""
+        return self._sheared(gradient, self.means)
+
+    def centred_gradient(self, gradients: Floats) -> Floats:
+        """The gradient in y, from that in x; or the same for each row."""
+        return self._sheared(gradients, -self.means)
+
+    def encode(self) -> Bytes:
+        entries = np.empty(len(self.columns), _ENTRY)
+        entries["column"], entries["mean"] = self.columns, self.means
+        labels = np.array([self.label_mean] * bool(self.label_mean), np.float64)
+        return np.concatenate([entries.view(np.uint8), to_bytes(labels)])
+
+    @staticmethod
+    def decode(message: Bytes) -> "Centring":
+        end = len(message) - len(message) % _ENTRY.itemsize
+        entries, labels = message[:end].view(_ENTRY), to_floats(message[end:].copy())
+        columns = entries["column"].astype(np.int64)
+        return Centring(columns, entries["mean"].copy(), float(labels.sum()))
+
+    def _with_intercept_moved(self, point: Floats, sign: int) -> Floats:
+        terms = np.append(-self.means * point[self.columns], self.label_mean)
+        moved = point.copy()
+        # The terms can be far larger than their sum.
+        is_summable = np.abs(terms).sum() + abs(point[-1]) < math.inf
+        moved[-1] = math.fsum([point[-1], *sign * terms]) if is_summable else math.nan
+        return moved
+
+    def _sheared(self, gradients: Floats, means: Floats) -> Floats:
+        if not len(means):
+            return gradients
+        sheared = gradients.copy()
+        sheared[..., self.columns] += means * gradients[..., -1:]
+        return sheared
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Which of the `length` entries of x a run works on. The others stay zero.
+
+    `indices` is None for all of them.
+    """
+
+    length: int
+    indices: Ints | None = None
+
+    def __len__(self) -> int:
+        return self.length if self.indices is None else len(self.indices)
+
+    def narrow(self, x: Floats) -> Floats:
+        """The entries of x within the support, whether or not it has the others."""
+        return x if len(x) == len(self) else x[self.indices]
+
+    def widen(self, x: Floats) -> Floats | SparseVector:
+        return x if self.indices is None else SparseVector(self.length, self.indices, x)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """A centring, and for each entry of y a scale, which is 2 to the power of `exponents`.
+
+    Multiplied by their scales, the entries have alike curvatures. `prior` is a guess at those of
+    the losses. It is as high as their trace for a typical feature, and so safe to step by.
+    """
+
+    centring: Centring
+    exponents: Indices
+    prior: Floats
+
+    def save(self) -> Arrays:
+        centring = self.centring.encode()
+        return {"centring": centring, "exponents": self.exponents, "prior": self.prior}
+
+    @staticmethod
+    def restore(saved: Arrays) -> "Scaling":
+        return Scaling(Centring.decode(saved["centring"]), saved["exponents"], saved["prior"])

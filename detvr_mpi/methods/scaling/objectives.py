@@ -1,0 +1,74 @@
+"""A rank's objective in other coordinates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from detvr_mpi.arrays import Floats, Ints
+from detvr_mpi.datasets.rows import Rows, Shards, starts_of
+from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.linear import LinearObjective
+from detvr_mpi.methods.scaling.coordinates import Centring
+
+
+def narrowed(objective: LinearObjective, columns: Ints) -> LinearObjective:
+    """The objective of these rising columns alone, among which are all that its rows have."""
+    shards = objective.shards
+    renumbered = np.searchsorted(columns, shards.rows.columns).astype(np.int32)
+    rows = replace(shards.rows, columns=renumbered)
+    return replace(objective, shards=Shards(rows, shards.client_starts, len(columns)))
+
+
+def centred(objective: Objective, centring: Centring) -> Objective:
+    """f as a function of y."""
+    if not centring:
+        return objective
+    if not isinstance(objective, LinearObjective):
+        return _Centred(objective, centring)
+    # Taking the means out of the rows themselves keeps the digits that a score would lose to them.
+    shards = objective.shards
+    return replace(objective, shards=replace(shards, rows=_centred_rows(shards, centring)))
+
+
+def _centred_rows(shards: Shards, centring: Centring) -> Rows:
+    """Most rows have an entry in a centred column already, so few entries are added."""
+    rows, labels = shards.rows, shards.rows.labels - centring.label_mean
+    if not len(centring.columns):
+        return replace(rows, labels=labels)
+    places = np.full(shards.features, -1, np.int32)
+    places[centring.columns] = np.arange(len(centring.columns))
+    owners, places = np.repeat(np.arange(len(rows)), rows.lengths), places[rows.columns]
+    is_centred = places >= 0
+    entries = rows.entries - np.append(centring.means, 0)[places]
+
+    is_missing = np.ones((len(rows), len(centring.columns)), bool)
+    is_missing[owners[is_centred], places[is_centred]] = False
+    new_owners, new_places = np.nonzero(is_missing)
+    new_columns = centring.columns[new_places]
+    at = np.searchsorted(
+        owners * shards.features + rows.columns, new_owners * shards.features + new_columns
+    )
+    return Rows(
+        labels,
+        starts_of(rows.lengths + is_missing.sum(axis=1)),
+        np.insert(rows.columns, at, new_columns),
+        np.insert(entries, at, -centring.means[new_places]),
+    )
+
+
+class _Centred(Objective):
+    """Any objective, by the chain rule."""
+
+    def __init__(self, objective: Objective, centring: Centring) -> None:
+        self.features, self.clients = objective.features, objective.clients
+        self._objective, self._centring = objective, centring
+
+    def values(self, x: Floats) -> Floats:
+        return self._objective.values(self._centring.model_point(x))
+
+    def gradients(self, x: Floats) -> Floats:
+        gradients = self._objective.gradients(self._centring.model_point(x))
+        return self._centring.centred_gradient(gradients)
+
+    def smoothness(self) -> Floats:
+        raise NotImplementedError("no method that centres has a stepsize rule")
