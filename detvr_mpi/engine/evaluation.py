@@ -1,11 +1,10 @@
 """A client rank's answers to `monitor` and `gap`. No method has a part in them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Floats, to_bytes
+from detvr_mpi.arrays import Bytes, Floats, Ints, to_bytes
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.objectives.duality import DualPoint, label_moments
 from detvr_mpi.objectives.linear import LinearObjective
@@ -28,20 +27,15 @@ class Evaluation:
     def rounding(self) -> Bytes:
         return to_bytes(np.array([point.gradient_rounding() for point in self._each_point()]))
 
-    def intercept_column(self) -> Bytes:
-        return to_bytes(np.array([point.intercept_column() for point in self._each_point()]))
+    def choose_block(self, columns: Ints) -> Bytes:
+        self._points = list(self._each_point())
+        return to_bytes(np.array([point.choose_block(columns) for point in self._points]))
 
     def factor(self, centres: Floats) -> Bytes:
-        centres = centres if len(centres) else np.zeros(len(self._x))
         return to_bytes(np.array([point.factor(centres) for point in self._points]))
 
-    def drop(self, step: Floats) -> Bytes:
-        return to_bytes(np.array([point.drop_beyond_reach(step) for point in self._points]))
-
-    @cached_property
-    def _points(self) -> list[DualPoint]:
-        """These remember the rows that they have dropped."""
-        return list(self._each_point())
+    def try_step(self, step: Floats) -> Bytes:
+        return to_bytes(np.array([point.try_step(step) for point in self._points]))
 
     def _each_point(self) -> Iterator[DualPoint]:
         for client in map(self._objective.single, range(self._objective.clients)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Floats, to_bytes
+from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Floats, Ints, to_bytes
 from detvr_mpi.engine import newton_bound, trial_descent
 from detvr_mpi.engine.monitor import Exact, exact_mean, gather
 from detvr_mpi.engine.newton_bound import Gap, Penalty
@@ -25,6 +25,8 @@ RESOLUTION = 4 * np.finfo(np.float64).eps
 # A closer look is taken if it costs no more than the rounds so far and this many evaluations.
 # Otherwise more rounds are the cheaper way to a smaller bound.
 _SPARE_EVALUATIONS = 4
+# Before that, the curvature is gathered of up to this many features that weigh most in the bound.
+_BLOCK = 16
 # Of Brent's method, which needs fewer to fix f_c than to fix where it lies.
 _CONSTANT_STEPS = 20
 
@@ -34,6 +36,14 @@ class Finding(NamedTuple):
 
     excess: float
     is_separable: bool
+
+
+def _worst(terms: Floats, allowed: float) -> tuple[Ints, float]:
+    """The fewest terms, up to `_BLOCK`, that leave a sum well under `allowed`; and that sum."""
+    order = np.argsort(terms, kind="stable")
+    sums = np.append(0, np.cumsum(terms[order]))
+    kept = max(len(terms) - _BLOCK, int(np.searchsorted(sums, allowed / 4, "right")) - 1, 0)
+    return np.sort(order[kept:]), float(sums[kept])
 
 
 class GapMeter:
@@ -82,19 +92,30 @@ class GapMeter:
         lam[features - problem.intercept :] = weights[features - problem.intercept :] = 0
         penalty = Penalty(lam * regulariser.gradient(weights), lam * regulariser.firmness(weights))
 
-        evaluation = 2 * FLOAT_SIZE * clients * features
-        hessian = newton_bound.factor_bytes(clients, features)
-        if problem.lam:
-            gap = newton_bound.by_regulariser(
-                self._links, exact.gradient, penalty, problem.intercept
+        def with_curvature_of(columns: Ints) -> Gap:
+            size, has_lost_rank = newton_bound.bound(
+                self._links, columns, penalty, problem.intercept, allowed, usual_value
             )
-            cost = hessian if hessian < math.inf else trial_descent.EVALUATIONS * evaluation
-            if gap.size <= allowed or cost > spent + _SPARE_EVALUATIONS * evaluation:
+            return Gap(size, has_lost_rank and may_be_separable)
+
+        whole, evaluation = newton_bound.cost(clients, features), 2 * FLOAT_SIZE * clients * features
+        if problem.lam:
+            terms = (exact.gradient**2 / penalty.curvatures)[: features - problem.intercept]
+            gap = Gap(math.inf if problem.intercept else float(terms.sum()))
+            if gap.size <= allowed:
                 return gap
-        if hessian == math.inf:
+            if features > _BLOCK:
+                worst, rest = _worst(terms, allowed)
+                if problem.intercept:
+                    gap = with_curvature_of(np.append(worst, features - 1))
+                else:
+                    gap = with_curvature_of(worst) if rest <= allowed else Gap(rest)
+                price = whole if whole < math.inf else trial_descent.EVALUATIONS * evaluation
+                if gap.size <= allowed or price > spent + _SPARE_EVALUATIONS * evaluation:
+                    return gap
+        if whole == math.inf:
             return self._by_trying(exact, allowed)
-        gap = newton_bound.by_hessian(self._links, penalty, problem.intercept, allowed, usual_value)
-        return gap._replace(is_separable=gap.is_separable and may_be_separable)
+        return with_curvature_of(np.arange(features))
 
     def _by_trying(self, exact: Exact, allowed: float) -> Gap:
         support, scaling = self._scaling()

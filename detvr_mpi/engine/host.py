@@ -12,6 +12,7 @@ from detvr_mpi.engine.evaluation import Evaluation
 from detvr_mpi.engine.holdings import Holdings, LocalParts
 from detvr_mpi.engine.own_parts import HostedParts
 from detvr_mpi.methods.scaling.coordinates import Centring
+from detvr_mpi.methods.scaling.messages import decode_indices
 from detvr_mpi.methods.scaling.objectives import centred
 from detvr_mpi.methods.scaling.worker import ScalingWorker
 from detvr_mpi.objectives import build_objective
@@ -54,9 +55,9 @@ class Host:
             Request.STEP: self._step,
             Request.EVALUATE: self._evaluate,
             Request.ROUNDING: lambda _: self._evaluation.rounding(),
-            Request.INTERCEPT: lambda _: self._evaluation.intercept_column(),
+            Request.BLOCK: lambda payload: self._evaluation.choose_block(decode_indices(payload)),
             Request.FACTOR: lambda payload: self._evaluation.factor(to_floats(payload)),
-            Request.DROP: lambda payload: self._evaluation.drop(to_floats(payload)),
+            Request.NEWTON: lambda payload: self._evaluation.try_step(to_floats(payload)),
             Request.LABELS: lambda _: self._evaluation.labels(),
             Request.CONSTANT: self._constant,
             Request.SAVE: self._save,

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Floats, to_bytes, triangle_size, unpack_triangle
+from detvr_mpi.arrays import FLOAT_SIZE, Floats, Ints, to_bytes, triangle_size, unpack_triangle
 from detvr_mpi.engine.monitor import gather
+from detvr_mpi.methods.scaling.messages import encode_indices
 from detvr_mpi.transport.links import Links
 from detvr_mpi.transport.protocol import Request
 
@@ -37,50 +38,44 @@ class Gap(NamedTuple):
     is_separable: bool = False
 
 
-def factor_bytes(clients: int, features: int) -> float:
-    """What `by_hessian` costs all the clients, which is infinite if it is not to be tried."""
+def cost(clients: int, features: int) -> float:
+    """The bytes of a bound with all the features' curvature, or infinity if it is not to be had."""
     size = clients * FLOAT_SIZE * (triangle_size(features) + 4 * features)
     return size if features <= _MOST_FEATURES and size <= _MOST_BYTES else math.inf
 
 
-def by_regulariser(links: Links, gradient: Floats, penalty: Penalty, has_intercept: bool) -> Gap:
-    """The bound with the regulariser's curvature alone. An intercept has none, so it is stepped."""
-    if not has_intercept:
-        return Gap(float(gradient @ (gradient / penalty.curvatures)))
-    replies = gather(links, Request.INTERCEPT, NOTHING, 1 + len(gradient))
-    column = replies[:, 1:].mean(axis=0)
-    step = -gradient[-1] / column[-1] if gradient[-1] else 0.0
-    if not abs(step) <= replies[:, 0].min():
-        return Gap(math.inf)
-    rest = (gradient + step * column)[:-1]
-    return Gap(float(rest @ (rest / penalty.curvatures[:-1]) - step * gradient[-1]))
-
-
-def by_hessian(
-    links: Links, penalty: Penalty, has_intercept: bool, allowed: float, usual_value: float
+def bound(
+    links: Links,
+    columns: Ints,
+    penalty: Penalty,
+    has_intercept: bool,
+    allowed: float,
+    usual_value: float,
 ) -> Gap:
-    """The bound with the whole Hessian. Once it is over `allowed`, it is only an estimate."""
-    features, centres = len(penalty.gradient), np.empty(0)
-    if has_intercept:
-        column = gather(links, Request.INTERCEPT, NOTHING, 1 + features)[:, 1:].mean(axis=0)
-        centres = np.append(column[:-1] / (column[-1] or 1), 0)
+    """With the losses' curvature in these columns, and the regulariser's alone in the others.
+
+    The columns must include all that have no penalty. Over `allowed`, it is only an estimate.
+    """
+    count, others = len(columns), np.delete(np.arange(len(penalty.gradient)), columns)
+    means = gather(links, Request.BLOCK, encode_indices(columns), count * has_intercept).mean(axis=0)
+    centres = np.append(means[:-1] / (means[-1] or 1), 0) if has_intercept else means
     dropped_loss, ranks = 0.0, []
     for _ in range(_PASSES):
-        size = features + triangle_size(features)
-        replies = gather(links, Request.FACTOR, to_bytes(centres), size)
+        replies = gather(links, Request.FACTOR, to_bytes(centres), count + triangle_size(count))
         if not np.isfinite(replies).all():
             break
-        gradient = replies[:, :features].mean(axis=0) + penalty.gradient
-        factor = _pooled(replies[:, features:], penalty.curvatures)
+        gradient = replies[:, :count].mean(axis=0) + penalty.gradient[columns]
+        factor = _pooled(replies[:, count:], penalty.curvatures[columns])
         step, rank = _newton_step(factor, gradient, centres, _FLAT_SLOPE * math.sqrt(usual_value))
         if step is None:
             break
         gap, ranks = dropped_loss - float(gradient @ step), [*ranks, rank]
         if not gap <= allowed:
             return Gap(gap)
-        count, loss = gather(links, Request.DROP, to_bytes(step), 2).mean(axis=0)
-        if not count:
-            return Gap(gap, is_separable=rank < ranks[0])
+        outcome = gather(links, Request.NEWTON, to_bytes(step), 2 + len(others)).mean(axis=0)
+        dropped, loss, left = outcome[0], outcome[1], outcome[2:] + penalty.gradient[others]
+        if not dropped:
+            return Gap(gap + float(left @ (left / penalty.curvatures[others])), rank < ranks[0])
         if (dropped_loss := dropped_loss + loss) > allowed:
             return Gap(dropped_loss)
     return Gap(math.inf)

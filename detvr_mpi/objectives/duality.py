@@ -4,19 +4,19 @@ The losses' slopes at x are such a point but for the gradient that they leave. A
 row's score by Δ changes its slope by about its curvature h times Δ, so the slopes that Newton's step
 foresees leave none. If a loss can have each of those, f − f* ≤ gᵀH⁻¹g. A row whose loss cannot is
 dropped: it is given the slope 0, which adds its loss to the bound, and the step is found again.
+A step may be confined to a block of columns; the regulariser then absorbs the gradient of the rest.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, pack_triangle
+from detvr_mpi.arrays import Floats, Ints, pack_triangle
 from detvr_mpi.objectives.linear import LinearObjective
 
 _EPSILON = np.finfo(np.float64).eps
-# The numbers in a dense block of rows.
-_BLOCK = 2**20
+# The numbers in a dense chunk of rows.
+_CHUNK = 2**20
 
 
 def label_moments(objective: LinearObjective) -> Floats:
@@ -35,7 +35,6 @@ class DualPoint:
         self._scores = self._times(x, self._rows.entries)
         self._slopes = self._share * self._of_rows(client.loss.slopes)
         self._curvatures = self._share * self._of_rows(client.loss.curvatures)
-        self._centres = np.zeros(client.features)
 
     def gradient_rounding(self) -> float:
         """The norm of the error that rounding x and the scores to float64 can cause in ∇f_i."""
@@ -43,36 +42,44 @@ class DualPoint:
         errors = self._curvatures * self._times(np.abs(self._x), sizes) + np.abs(self._slopes)
         return float(_EPSILON * np.linalg.norm(self._sums(errors, sizes)))
 
-    def intercept_column(self) -> Floats:
-        """The least reach of any row, and then the Hessian's column for the intercept."""
-        reach = self._of_rows(self._client.loss.reaches).min()
-        return np.append(reach, self._sums(self._curvatures, self._rows.entries))
+    def choose_block(self, columns: Ints) -> Floats:
+        """Step in these columns alone. Returns their entries in the intercept's column of H."""
+        self._columns = columns
+        if not self._client.intercept:
+            return np.empty(0)
+        return self._sums(self._curvatures, self._rows.entries)[columns]
 
     def factor(self, centres: Floats) -> Floats:
-        """The gradient, and then the triangle of an R with RᵀR = H, for rows less `centres`.
+        """The block's gradient, and the triangle of an R with RᵀR = H, for columns less `centres`.
 
         H itself would have half the digits for features that are nearly dependent.
         """
-        self._centres, features = centres, len(centres)
-        gradient, factor = np.zeros(features), np.zeros((features, features))
-        for rows, block in self._blocks():
-            gradient += self._slopes[rows] @ block
-            block *= np.sqrt(self._curvatures[rows, None])
-            factor = np.linalg.qr(np.vstack([factor, block]), "r")
+        count = len(self._columns)
+        self._centres = centres if len(centres) else np.zeros(count)
+        gradient, factor = np.zeros(count), np.zeros((count, count))
+        for rows, chunk in self._chunks():
+            gradient += self._slopes[rows] @ chunk
+            chunk *= np.sqrt(self._curvatures[rows, None])
+            factor = np.linalg.qr(np.vstack([factor, chunk]), "r")
         return np.append(gradient, pack_triangle(factor))
 
-    def drop_beyond_reach(self, step: Floats) -> tuple[float, float]:
-        """The number and the loss of the rows that a step for the last `factor` has just dropped."""
-        changes = np.concatenate([block @ step for _, block in self._blocks()])
+    def try_step(self, step: Floats) -> Floats:
+        """Drop the rows that a step for the last `factor` takes beyond their reach.
+
+        Returns their number, their loss, and the gradient that the step leaves outside the block.
+        """
+        changes = np.concatenate([chunk @ step for _, chunk in self._chunks()])
+        left = self._sums(self._slopes + self._curvatures * changes, self._rows.entries)
         is_within = np.abs(changes) <= self._of_rows(self._client.loss.reaches)
         dropped = np.flatnonzero(~is_within & (self._curvatures > 0))
         self._slopes[dropped] = self._curvatures[dropped] = 0
-        return len(dropped), self._share * self._of_rows(self._client.loss.values)[dropped].sum()
+        loss = self._share * self._of_rows(self._client.loss.values)[dropped].sum()
+        return np.concatenate([[len(dropped), loss], np.delete(left, self._columns)])
 
-    def _of_rows(self, function: Any) -> Floats:
+    def _of_rows(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
         return function(self._scores, self._rows.labels)
 
-    def _owners(self) -> Any:
+    def _owners(self) -> Ints:
         return np.repeat(np.arange(len(self._rows)), self._rows.lengths)
 
     def _times(self, x: Floats, entries: Floats) -> Floats:
@@ -84,11 +91,14 @@ class DualPoint:
         sums = np.bincount(self._rows.columns, terms, width).astype(np.float64)
         return np.append(sums, weights.sum()) if self._client.intercept else sums
 
-    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        count, features = len(self._rows), len(self._centres)
-        for first in range(0, count, height := max(_BLOCK // features, features)):
+    def _chunks(self) -> Iterator[tuple[slice, Floats]]:
+        """The block's centred columns, some rows at a time."""
+        count, width = len(self._rows), len(self._columns)
+        places = np.full(self._client.features, width)  # One more column takes all the others.
+        places[self._columns] = np.arange(width)
+        for first in range(0, count, height := max(_CHUNK // width, width)):
             rows = self._rows.take(np.arange(first, min(first + height, count)))
-            block = np.zeros((len(rows), features))
-            block[:, self._client.shards.features :] = 1
-            block[np.repeat(np.arange(len(rows)), rows.lengths), rows.columns] = rows.entries
-            yield slice(first, first + height), block - self._centres
+            chunk = np.zeros((len(rows), width + 1))
+            chunk[:, places[self._client.shards.features :]] = 1
+            chunk[np.repeat(np.arange(len(rows)), rows.lengths), places[rows.columns]] = rows.entries
+            yield slice(first, first + height), chunk[:, :-1] - self._centres

@@ -54,9 +54,9 @@ class Request(IntEnum):
     STEP = auto()  # The next round.
     EVALUATE = auto()  # Send f_i and ∇f_i, exactly, at this x or else at the method's.
     ROUNDING = auto()  # How much of that gradient may be rounding?
-    INTERCEPT = auto()  # Send the intercept's column of the Hessian there.
-    FACTOR = auto()  # Send a factor of the whole Hessian.
-    DROP = auto()  # Drop from it the rows that this step takes too far.
+    BLOCK = auto()  # Bound f − f* there, by a step in these columns.
+    FACTOR = auto()  # Send a factor of their Hessian.
+    NEWTON = auto()  # Drop the rows that this step takes too far, and send what it leaves.
     LABELS = auto()  # Send the mean and the variance of the labels.
     CONSTANT = auto()  # Send f_i at this intercept, with no weights.
     SAVE = auto()  # Send the state of the client half.
@@ -95,9 +95,9 @@ ACCOUNTS = {
     Request.STEP: Account.ROUNDS,
     Request.EVALUATE: Account.MONITOR,
     Request.ROUNDING: Account.MONITOR,
-    Request.INTERCEPT: Account.MONITOR,
+    Request.BLOCK: Account.MONITOR,
     Request.FACTOR: Account.MONITOR,
-    Request.DROP: Account.MONITOR,
+    Request.NEWTON: Account.MONITOR,
     Request.LABELS: Account.MONITOR,
     Request.CONSTANT: Account.MONITOR,
     Request.SAVE: Account.MONITOR,
