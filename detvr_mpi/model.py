@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi.arrays import Floats, SparseVector
 from detvr_mpi.datasets.conventions import Conventions
 from detvr_mpi.datasets.dealing import open_data
 from detvr_mpi.datasets.held_out import read_held_out
@@ -48,9 +48,12 @@ class Model:
     conventions: Conventions
 
     @staticmethod
-    def from_iterate(x: Floats, loss: str, conventions: Conventions) -> "Model":
+    def from_iterate(x: Floats | SparseVector, loss: str, conventions: Conventions) -> "Model":
         """The model of a method's x, which is the weights and then the intercept, if any."""
-        weights, intercept = np.split(np.array(x, np.float64), [conventions.features])
+        # Only an array that may yet change is copied.
+        may_change = isinstance(x, np.ndarray) and (x.flags.writeable or not x.flags.owndata)
+        dense = np.array(x, np.float64) if may_change else np.asarray(x, np.float64)
+        weights, intercept = np.split(dense, [conventions.features])
         weights.flags.writeable = False
         return Model(weights, float(intercept.sum()), loss, conventions)
 

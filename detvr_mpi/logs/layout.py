@@ -8,9 +8,12 @@ from typing import Any, get_origin, get_type_hints
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
+from detvr_mpi.arrays import SparseVector
 from detvr_mpi.logs.draft import Draft
 from detvr_mpi.logs.record import Point, RunRecord, Status
+from detvr_mpi.logs.sparse import is_sparse, read_sparse, write_sparse
 
 FORMAT_VERSION = 1
 
@@ -89,6 +92,11 @@ def read_attributes(node: h5py.Group) -> dict[str, Any]:
     }
 
 
+def read_array(dataset: h5py.Dataset) -> NDArray[Any] | SparseVector:
+    """A dataset in the form in which it was given to `write_run`."""
+    return read_sparse(dataset) if is_sparse(dataset) else dataset[...]
+
+
 def read_run(group: h5py.Group) -> RunRecord:
     """The record that `write_run` was given."""
     attributes = read_attributes(group)
@@ -100,9 +108,9 @@ def read_run(group: h5py.Group) -> RunRecord:
             series = [group[column][()].tolist() for column in Point._fields]
             values[name] = [Point(*point) for point in zip(*series, strict=True)]
         elif name == "checkpoint":
-            values[name] = {key: array[...] for key, array in group.get(name, {}).items()}
+            values[name] = {key: read_array(each) for key, each in group.get(name, {}).items()}
         elif name in group:
-            values[name] = group[name][...]
+            values[name] = read_array(group[name])
         elif name in attributes:
             is_json = get_origin(kinds[name]) in (dict, list)
             values[name] = json.loads(attributes[name]) if is_json else attributes[name]
@@ -116,8 +124,9 @@ def _parts(run: RunRecord) -> tuple[dict[str, object], dict[str, Any]]:
     """A run's attributes, and its arrays by their paths within its group."""
     values = {name: getattr(run, name) for name in _FIELDS if name != "history"}
     arrays = {f"checkpoint/{name}": array for name, array in values.pop("checkpoint", {}).items()}
-    for name in [name for name, value in values.items() if isinstance(value, np.ndarray)]:
-        arrays[name] = values.pop(name)
+    for name, value in list(values.items()):
+        if isinstance(value, np.ndarray | SparseVector):
+            arrays[name] = values.pop(name)
     return values, arrays
 
 
@@ -147,13 +156,19 @@ def _write_arrays(group: h5py.Group, arrays: Mapping[str, Any]) -> None:
         if path not in wanted:
             del group[path]
     for path, array in arrays.items():
-        _write_array(group, path, np.asarray(array))
+        if isinstance(array, SparseVector):
+            write_sparse(group, path, array)
+        else:
+            _write_array(group, path, np.asarray(array))
 
 
 def _write_array(group: h5py.Group, path: str, array: Any) -> None:
     """Write in place. An array that has changed its shape once is stored so that it can again."""
     old = group.get(path)
     if old is None:
+        group[path] = array
+    elif is_sparse(old):
+        del group[path], old
         group[path] = array
     elif old.dtype == array.dtype and (
         old.shape == array.shape or (old.chunks and old.ndim == array.ndim)

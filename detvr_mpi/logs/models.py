@@ -52,10 +52,12 @@ def _best(log: Log, runs: list[Run]) -> Run:
     begun = [run for run in runs if len(run.round)]
     if not begun:
         raise InputError(f"{log.path} holds no model yet: round 0 is not over")
-    sound = [run for run in begun if run.status is not Status.DIVERGED and np.isfinite(run.x).all()]
-    if not sound:
-        raise InputError(f"{begun[0].name} in {log.path} diverged, so it has no model to use")
-    return min(sound, key=lambda run: run.objective[-1])
+    # In this order, only the chosen run's x is read, which may be long.
+    ended_well = [run for run in begun if run.status is not Status.DIVERGED]
+    for run in sorted(ended_well, key=lambda run: run.objective[-1]):
+        if np.isfinite(run.x).all():
+            return run
+    raise InputError(f"{begun[0].name} in {log.path} diverged, so it has no model to use")
 
 
 def _conventions(attributes: Mapping[str, Any], features: int) -> Conventions:

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Ints
+from detvr_mpi.arrays import Floats, Ints, SparseVector
 from detvr_mpi.errors import InputError
-from detvr_mpi.logs.layout import FORMAT_VERSION, read_attributes
+from detvr_mpi.logs.layout import FORMAT_VERSION, read_array, read_attributes
 from detvr_mpi.logs.place import HDF5_SIGNATURE
 from detvr_mpi.logs.record import Point, Status
 from detvr_mpi.logs.steady import read_steadily
@@ -35,6 +35,23 @@ _OPTIONAL = (
     *("test_loss", "test_accuracy"),
 )
 _SERIES = Point._fields
+
+
+class _Iterate:
+    """A field that may be given a sparse vector, which is written out when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, run: object, vector: Floats | SparseVector) -> None:
+        vars(run)[self._name] = vector
+
+    def __get__(self, run: object, owner: type | None = None) -> Floats:
+        if run is None:  # This tells `dataclass` that the field has no default.
+            raise AttributeError(self._name)
+        if isinstance(vector := vars(run)[self._name], SparseVector):
+            vector = vars(run)[self._name] = _frozen(np.asarray(vector))
+        return vector
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -73,8 +90,12 @@ class Run:
     bytes_down: Ints
     seconds: Floats
 
-    x: Floats
-    x_sampled: Floats
+    if TYPE_CHECKING:
+        x: Floats
+        x_sampled: Floats
+    else:
+        x: Floats = _Iterate()
+        x_sampled: Floats = _Iterate()
 
     def __repr__(self) -> str:
         return f"<Run {self.name}: {self.status}, {len(self.round)} logged rounds>"
@@ -141,7 +162,7 @@ def _read_run(name: str, group: h5py.Group) -> Run:
     attributes = read_attributes(group)
     values: dict[str, Any] = {key: int(attributes[key]) for key in _COUNTS}
     values |= {key: float(attributes[key]) if key in attributes else None for key in _OPTIONAL}
-    values |= {key: _frozen(group[key]) for key in (*_SERIES, "x", "x_sampled")}
+    values |= {key: _frozen(read_array(group[key])) for key in (*_SERIES, "x", "x_sampled")}
     if len({values[key].shape for key in _SERIES}) > 1:
         raise ValueError(f"the series of {name} differ in length")
     return Run(
@@ -153,7 +174,7 @@ def _read_run(name: str, group: h5py.Group) -> Run:
     )
 
 
-def _frozen(dataset: h5py.Dataset) -> Floats | Ints:
-    array = np.asarray(dataset[()])
-    array.flags.writeable = False
+def _frozen(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        array.flags.writeable = False
     return array
