@@ -25,6 +25,11 @@ def read_study(path: Path) -> list[Table]:
     runs = common.pop("runs", [{}])
     if not (runs and isinstance(runs, list) and all(isinstance(run, dict) for run in runs)):
         raise InputError(f"{path}: begin each table of runs with [[runs]], in double brackets")
+    if not (common or any(runs)):
+        raise InputError(
+            f"--study {path} is empty: it has no settings; write some in it, such as "
+            'method = "gd", or leave --study out'
+        )
     shared = checked_table(common, str(path), others=["runs"])
     tables: list[Table] = []
     for number, run in enumerate(runs, 1):
