@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from detvr_mpi.arrays import Floats, SparseVector
 from detvr_mpi.datasets.conventions import Conventions
-from detvr_mpi.datasets.dealing import open_data
 from detvr_mpi.datasets.held_out import read_held_out
+from detvr_mpi.datasets.libsvm import LibsvmStream
+from detvr_mpi.datasets.named import locate
 from detvr_mpi.datasets.rows import Rows
 from detvr_mpi.datasets.tables import Table, UnlabelledTable
 from detvr_mpi.errors import InputError
@@ -39,7 +40,9 @@ class Model:
 
     `rows` is an array or a SciPy sparse matrix with a column for each weight, or the path or name
     of a LibSVM file, which is read in batches. All three give the same bits. A file's features
-    beyond the model's are ignored, and `note` is told how many.
+    beyond the model's are ignored, and `note` is told how many. A file may be a pipe, or "-" for
+    standard input, and needs labels only for `evaluate`. Its `index_base`, 0 or 1, is by default
+    that of the training data.
     """
 
     weights: Floats
@@ -60,17 +63,21 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model: {self.loss}, {len(self.weights):,} features, {self.conventions.task}>"
 
-    def scores(self, rows: Any, *, note: Note = warnings.warn) -> Floats:
+    def scores(
+        self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
+    ) -> Floats:
         """The score of each row."""
-        batches = self._read(rows, None, note, uses_labels=False)
+        batches = self._read(rows, None, index_base, note, uses_labels=False)
         return np.concatenate([self._score(batch) for batch in batches])
 
-    def predict(self, rows: Any, *, note: Note = warnings.warn) -> Floats:
+    def predict(
+        self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
+    ) -> Floats:
         """Each row's label, as in the training data, or in a regression its score.
 
         Where one label was fitted against several others, NaN stands for those.
         """
-        scores, classes = self.scores(rows, note=note), self.conventions
+        scores, classes = self.scores(rows, index_base=index_base, note=note), self.conventions
         if classes.positive_label is None:
             return scores
         negative = math.nan if classes.negative_label is None else classes.negative_label
@@ -80,9 +87,11 @@ class Model:
     def has_probabilities(self) -> bool:
         return self.loss in LOSSES and LOSSES[self.loss].probabilities(np.zeros(0)) is not None
 
-    def probabilities(self, rows: Any, *, note: Note = warnings.warn) -> Floats:
+    def probabilities(
+        self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
+    ) -> Floats:
         """The probability that each row is of the positive class."""
-        return self.probabilities_at(self.scores(rows, note=note))
+        return self.probabilities_at(self.scores(rows, index_base=index_base, note=note))
 
     def probabilities_at(self, scores: Floats) -> Floats:
         """The probability of the positive class at each of these scores."""
@@ -95,12 +104,17 @@ class Model:
         return probabilities
 
     def evaluate(
-        self, rows: Any, labels: ArrayLike | None = None, *, note: Note = warnings.warn
+        self,
+        rows: Any,
+        labels: ArrayLike | None = None,
+        *,
+        index_base: int | None = None,
+        note: Note = warnings.warn,
     ) -> Quality:
         """How well the model does on labelled rows. A file has its own labels."""
         loss = LOSSES.get(self.loss)
         count, total, right = 0, 0.0, 0
-        for batch in self._read(rows, labels, note, uses_labels=True):
+        for batch in self._read(rows, labels, index_base, note, uses_labels=True):
             scores = self._score(batch)
             count += len(batch)
             if loss is not None:
@@ -111,22 +125,34 @@ class Model:
         return Quality(count, None if loss is None else total / count, accuracy)
 
     def _read(
-        self, rows: Any, labels: ArrayLike | None, note: Note, *, uses_labels: bool
+        self,
+        rows: Any,
+        labels: ArrayLike | None,
+        index_base: int | None,
+        note: Note,
+        *,
+        uses_labels: bool,
     ) -> Iterator[Rows]:
         is_file = isinstance(rows, str | os.PathLike)
         if uses_labels and is_file == (labels is not None):
             raise InputError("give a matrix with its labels, or a file without: it has its own")
+        if index_base not in (None, 0, 1):
+            raise InputError(f"index_base is {index_base!r}, but it must be 0 or 1")
         if is_file:
-            file = open_data(os.fspath(rows), note)
-            return read_held_out(file, self.conventions, note, uses_labels=uses_labels)
+            path = None if rows == "-" else locate(os.fspath(rows), note)
+            file = LibsvmStream(path, note, needs_labels=uses_labels)
+            return read_held_out(
+                file, self.conventions, note, uses_labels=uses_labels, index_base=index_base
+            )
+        if index_base is not None:
+            raise InputError("index_base is for files, but the rows are in memory; leave it out")
         table = UnlabelledTable(rows) if labels is None else Table(rows, labels)
         if table.features != len(self.weights):
             raise InputError(
                 f"the matrix has {table.features:,} columns, but the model has "
                 f"{len(self.weights):,} features; give it a column for each"
             )
-        conventions = replace(self.conventions, index_base=1)
-        return read_held_out(table, conventions, note, uses_labels=uses_labels)
+        return read_held_out(table, self.conventions, note, uses_labels=uses_labels, index_base=1)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _score(self, rows: Rows) -> Floats:

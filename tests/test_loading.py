@@ -192,7 +192,7 @@ def test_shards_go_in_natural_order_and_strays_are_passed_over_aloud(clean):
     ("texts", "flags", "cause"),
     [
         ([], [], "has no shards"),
-        (["1 1:1\n-1 1:2\n", ""], [], "shards/b is empty"),
+        (["", ""], [], "shards/a is empty"),
         (["1 1:1\n", "-1 2:1\n"], ["--clients", 3], "has 2 shards"),
         (["1 1:1e200\n", "-1 2:1\n"], [], "scale the features down"),
     ],

@@ -1,6 +1,6 @@
 """Write a fitted model's predictions for the rows of a LibSVM file, as CSV.
 
-Each row of the file needs a label, but any number will do.
+The rows need no labels, except for --evaluate.
 """
 
 import os
@@ -49,7 +49,14 @@ _COLUMNS: dict[str, Callable[[Model, Floats], Iterable[str]]] = {
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("log", metavar="LOG", help="a log that `detvr run` wrote")
-    add("file", metavar="FILE", help="the rows, by path or by name")
+    add("file", metavar="FILE", help="the rows, by path or by name; - is standard input")
+    add(
+        "--index-base",
+        metavar="0|1",
+        type=int,
+        choices=(0, 1),
+        help="the index of the first feature in FILE (default: as in the training data)",
+    )
     add("--run", help="its number, name or method (default: the one with the lowest objective)")
     add(
         "--columns",
@@ -74,13 +81,14 @@ def execute(flags: Namespace, links: Links) -> int:
         _check_out(flags)
     model = load_model(flags.log, flags.run, note=print_note)
     if flags.evaluate:
-        quality = model.evaluate(flags.file, note=print_note)
+        quality = model.evaluate(flags.file, index_base=flags.index_base, note=print_note)
         names = list(quality._fields)
         lines = iter([",".join("" if each is None else repr(each) for each in quality) + "\n"])
     else:
         names = _column_names(model, flags.columns)
         # The whole file is scored first, so that a fault in it leaves no partial output.
-        lines = _lines(model, model.scores(flags.file, note=print_note), names)
+        scores = model.scores(flags.file, index_base=flags.index_base, note=print_note)
+        lines = _lines(model, scores, names)
     text = chain([] if flags.no_header else [",".join(names) + "\n"], lines)
     if flags.out is None:
         _print(text)
@@ -95,7 +103,8 @@ def _check_out(flags: Namespace) -> None:
         return
     if not out.is_file():
         raise InputError(f"--out {out} is not an ordinary file; give another name")
-    if any(os.path.realpath(each) == os.path.realpath(out) for each in (flags.log, flags.file)):
+    inputs = flags.log, "/dev/stdin" if flags.file == "-" else flags.file
+    if any(os.path.realpath(each) == os.path.realpath(out) for each in inputs):
         raise InputError(f"--out {out} is an input of this command; give another name")
     if not flags.overwrite:
         raise InputError(f"--out {out} exists; give another name, or add --overwrite")

@@ -54,7 +54,7 @@ def execute(flags: Namespace, links: Links) -> int:
         f"{conventions.task}",
         "clients": f"{len(rows):,} with {sizes} rows ({deal.split} split)",
         "files": f"{_span(shard_name(0), shard_name(len(rows) - 1))} in {flags.out}",
-        "next": _run_command(flags.out, settings),
+        "next": _run_command(flags.out, settings, conventions.index_base),
     }
     for name, text in facts.items():
         write_line(sys.stdout, f"{name:<11}{text}")
@@ -65,10 +65,12 @@ def _span(first: str, last: str) -> str:
     return first if first == last else f"{first} to {last}"
 
 
-def _run_command(folder: Path, settings: ProblemSettings) -> str:
+def _run_command(folder: Path, settings: ProblemSettings, index_base: int) -> str:
     words = ["detvr", "run", "--shards", f"./{folder}" if str(folder)[0] == "-" else str(folder)]
     if settings.positive_label is not None:
         words.append(f"--positive-label={spell_label(settings.positive_label)}")
     if settings.loss != ProblemSettings.loss:
         words += ["--loss", settings.loss]
+    if index_base == 0:  # An uneven split may leave a shard without the index 0.
+        words += ["--index-base", "0"]
     return shlex.join(words)

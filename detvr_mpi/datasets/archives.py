@@ -6,7 +6,6 @@ import io
 import lzma
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 _Decompressor = bz2.BZ2Decompressor | lzma.LZMADecompressor
@@ -49,16 +48,15 @@ class _Streams(io.RawIOBase):
 
 
 @contextmanager
-def open_unpacked(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+def open_unpacked(file: io.BufferedReader) -> Iterator[io.BufferedReader | gzip.GzipFile]:
     """Reading raises EOFError if an archive is cut off, and its codec's error if it is damaged."""
-    with path.open("rb") as file:
-        head = file.peek(6)
-        if head.startswith(b"\x1f\x8b"):
-            with gzip.GzipFile(fileobj=file) as content:
-                yield content
-        elif head.startswith(b"BZh"):
-            yield io.BufferedReader(_Streams(file, bz2.BZ2Decompressor))
-        elif head.startswith(b"\xfd7zXZ\0"):
-            yield io.BufferedReader(_Streams(file, lzma.LZMADecompressor))
-        else:
-            yield file
+    head = file.peek(6)
+    if head.startswith(b"\x1f\x8b"):
+        with gzip.GzipFile(fileobj=file) as content:
+            yield content
+    elif head.startswith(b"BZh"):
+        yield io.BufferedReader(_Streams(file, bz2.BZ2Decompressor))
+    elif head.startswith(b"\xfd7zXZ\0"):
+        yield io.BufferedReader(_Streams(file, lzma.LZMADecompressor))
+    else:
+        yield file

@@ -1,11 +1,12 @@
 """How labels and indices are read: decided once, over all the sources of a data set."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from detvr_mpi.arrays import Floats
+from detvr_mpi.datasets.index_base import IndexCounts
 from detvr_mpi.datasets.source import spell_label
 from detvr_mpi.datasets.survey import Survey, too_many_labels
 from detvr_mpi.errors import InputError
@@ -17,7 +18,8 @@ class Conventions:
     """A spelling is a class's label as the data first writes it, such as `+1` or `2.000000`.
 
     The negative class has no label where it is all the labels but the positive one. In a
-    regression, neither class has.
+    regression, neither class has. `index_counts` are those of data that was found to count from 0,
+    by which a later file that lacks the index 0 is judged.
     """
 
     features: int
@@ -26,6 +28,7 @@ class Conventions:
     negative_label: float | None = None
     positive_spelling: str | None = None
     negative_spelling: str | None = None
+    index_counts: IndexCounts | None = field(default=None, compare=False, repr=False)
 
     @property
     def is_regression(self) -> bool:

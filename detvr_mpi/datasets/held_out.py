@@ -1,40 +1,59 @@
 """Reading rows as a trained model sees them, to test the model or to predict with it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from detvr_mpi.datasets.conventions import Conventions, targets
+from detvr_mpi.datasets.index_base import IndexCounts, beyond_chance, evidence
 from detvr_mpi.datasets.rows import Rows, starts_of
-from detvr_mpi.datasets.source import Batch, Source
+from detvr_mpi.datasets.source import Batch, Stream
 from detvr_mpi.errors import InputError
 
 
 def read_held_out(
-    source: Source[Batch],
+    source: Stream[Batch],
     conventions: Conventions,
     note: Callable[[str], None],
     *,
     uses_labels: bool,
+    index_base: int | None = None,
 ) -> Iterator[Rows]:
     """The rows in batches, with columns counted from 0 and labels as the loss sees them.
 
     Features that the model lacks are dropped, and `note` is told how many after the last batch.
-    A label of neither class is refused, unless `uses_labels` is false.
+    A label of neither class is refused, unless `uses_labels` is false. Unless it is given,
+    the `index_base` is the model's, and rows that belie that are refused after the last batch.
     """
+    base = conventions.index_base if index_base is None else index_base
+    is_in_doubt = base == 0 and index_base is None
+    # Labels that are foreign, or all 0 where they are not used, say nothing of the rows' classes.
+    counts, has_foreign, has_labels = IndexCounts(), False, uses_labels
     extra_features: set[int] = set()
     for batch in source.batches():
-        _check_index_base(source, batch, conventions)
+        if base == 1:
+            _check_no_zero(source, batch, is_given=index_base is not None)
         if uses_labels:
             _check_labels(source, batch, conventions)
-        rows = batch.rows
-        starts, columns, entries = rows.starts, rows.columns - conventions.index_base, rows.entries
+        rows = replace(batch.rows, labels=targets(batch.rows.labels, conventions.positive_label))
+        if is_in_doubt:
+            has_foreign |= bool(_is_foreign(batch, conventions).any())
+            has_labels |= bool(batch.rows.labels.any())
+            fresh = IndexCounts.of(rows, has_classes=not conventions.is_regression)
+            counts = IndexCounts.total([counts, fresh])
+        starts, columns, entries = rows.starts, rows.columns - base, rows.entries
         is_known = columns < conventions.features
         if not is_known.all():
             extra_features.update(np.unique(columns[~is_known]).tolist())
             starts = starts_of(is_known.astype(np.int64))[starts]
             columns, entries = columns[is_known], entries[is_known]
-        yield Rows(targets(rows.labels, conventions.positive_label), starts, columns, entries)
+        yield Rows(rows.labels, starts, columns, entries)
+    if counts.lacks_zero:
+        if conventions.index_counts is not None:
+            _check_chance(source, counts, conventions.index_counts, has_labels and not has_foreign)
+        note(f"{source.name} has no index of 0, but is read as zero-based, like the training data")
     if count := len(extra_features):
         note(
             f"ignored {count:,} feature{'s' if count > 1 else ''} of {source.name} "
@@ -42,22 +61,45 @@ def read_held_out(
         )
 
 
-def _check_index_base(source: Source[Batch], batch: Batch, conventions: Conventions) -> None:
+def _check_no_zero(source: Stream[Batch], batch: Batch, is_given: bool) -> None:
     columns = batch.rows.columns
-    if conventions.index_base == 1 and not columns.all():
-        line = batch.lines[batch.rows.row_of(int(columns.argmin()))]
+    if columns.all():
+        return
+    place = f"{source.name}, line {batch.lines[batch.rows.row_of(int(columns.argmin()))]}"
+    if is_given:
         raise InputError(
-            f"{source.name}, line {line}: an index of 0, but the model's features count from 1; "
-            "add 1 to this file's indices, or if the training data is zero-based too, train with "
+            f"{place}: an index of 0, but --index-base is 1; if the file counts from 0, add 1 to "
+            "its indices, or to predict, give --index-base 0"
+        )
+    raise InputError(
+        f"{place}: an index of 0, but the model's features count from 1; add 1 to this file's "
+        "indices, or predict with --index-base 0. If the training data is zero-based too, train "
+        "with --index-base 0"
+    )
+
+
+def _check_chance(
+    source: Stream[Batch], counts: IndexCounts, training: IndexCounts, has_classes: bool
+) -> None:
+    if beyond_chance([each if has_classes else each.pooled() for each in (training, counts)]):
+        raise InputError(
+            f"{source.name} seems to count its features from 1, and the model counts from 0: "
+            f"{evidence(source.name, counts, 'the training data', training)}. Subtract 1 from its "
+            "indices, or predict with --index-base 1; or if it does count from 0, say so with "
             "--index-base 0"
         )
 
 
-def _check_labels(source: Source[Batch], batch: Batch, conventions: Conventions) -> None:
-    if conventions.negative_label is None:
-        return
+def _is_foreign(batch: Batch, conventions: Conventions) -> NDArray[np.bool_]:
+    """Which labels are of neither class. None is, against the rest or in a regression."""
     labels = batch.rows.labels
-    is_foreign = (labels != conventions.positive_label) & (labels != conventions.negative_label)
+    if conventions.negative_label is None:
+        return np.zeros(len(labels), bool)
+    return (labels != conventions.positive_label) & (labels != conventions.negative_label)
+
+
+def _check_labels(source: Stream[Batch], batch: Batch, conventions: Conventions) -> None:
+    is_foreign = _is_foreign(batch, conventions)
     if is_foreign.any():
         row = int(is_foreign.argmax())
         raise InputError(

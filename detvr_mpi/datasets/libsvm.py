@@ -1,17 +1,17 @@
 """The LibSVM reader. It yields a file in batches, so that no caller need hold all of it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from detvr_mpi.arrays import Ints
-from detvr_mpi.datasets import syntax
+from detvr_mpi.datasets import syntax, unlabelled
 from detvr_mpi.datasets.limits import MAX_INDEX
 from detvr_mpi.datasets.parser import FaultyLine, content_of, parse
 from detvr_mpi.datasets.rows import Rows
 from detvr_mpi.datasets.source import Batch, changed
-from detvr_mpi.datasets.text import read_passages, sha256, stamp
+from detvr_mpi.datasets.text import STANDARD_INPUT, read_passages, sha256, stamp, stream_passages
 from detvr_mpi.errors import InputError
 
 try:
@@ -61,26 +61,54 @@ class LibsvmFile:
             raise changed(self.name)
 
 
+class LibsvmStream:
+    """A file, a pipe, or for None standard input, as a `Stream`.
+
+    Unless it `needs_labels`, it may have none, and each row then gets the label 0.
+    """
+
+    unit = "line"
+
+    def __init__(self, path: Path | None, note: Callable[[str], None], needs_labels: bool) -> None:
+        self.name = STANDARD_INPUT if path is None else str(path)
+        self._passages = stream_passages(path)
+        if not needs_labels:
+            self._passages = unlabelled.with_labels(self._passages, self.name, note)
+
+    def batches(self) -> Iterator[TextBatch]:
+        return _batches(self._passages, self.name, labels_only=False)
+
+
 def read_batches(path: Path, labels_only: bool = False) -> Iterator[TextBatch]:
     """Read a file of at least one row, or raise InputError naming the first faulty line.
 
     With `labels_only` the rows come without their pairs, which are not checked.
     """
+    return _batches(read_passages(path), str(path), labels_only)
+
+
+def _batches(
+    passages: Iterable[tuple[int, bytes]], name: str, labels_only: bool
+) -> Iterator[TextBatch]:
     is_empty = True
-    for first_line, text in read_passages(path):
+    for first_line, text in passages:
         try:
             rows, lines = _read_passage(text, labels_only)
         except FaultyLine as line:
-            looks = is_empty and line.is_first_row and syntax.other_format(line.content)
-            cause = f"not LibSVM; it looks like {looks}" if looks else syntax.fault(line.content)
-            raise InputError(f"{path}, line {first_line + line.number}: {cause}") from None
+            number, cause = line.number, syntax.fault(line.content)
+            if is_empty and line.is_first_row:
+                if looks := syntax.other_format(line.content):
+                    cause = f"not LibSVM; it looks like {looks}"
+                elif found := unlabelled.row_weights(text):
+                    number, cause = found
+            raise InputError(f"{name}, line {first_line + number}: {cause}") from None
         if found := syntax.spreadsheet_error(text):
-            raise InputError(f"{path}, line {first_line + found[0]}: {found[1]}")
+            raise InputError(f"{name}, line {first_line + found[0]}: {found[1]}")
         if len(rows):
             is_empty = False
             yield TextBatch(rows, first_line + lines, text, first_line)
     if is_empty:
-        raise InputError(f"{path} is empty: it has no rows")
+        raise InputError(f"{name} is empty: it has no rows")
 
 
 def _read_passage(text: bytes, labels_only: bool) -> tuple[Rows, Ints]:

@@ -86,6 +86,13 @@ class Shards:
     def clients(self) -> int:
         return len(self.client_starts) - 1
 
+    def rows_of(self, client: int) -> Rows:
+        """One client's rows, which share this block's memory."""
+        rows, (first, end) = self.rows, self.client_starts[client : client + 2]
+        pairs = slice(rows.starts[first], rows.starts[end])
+        starts = rows.starts[first : end + 1] - pairs.start
+        return Rows(rows.labels[first:end], starts, rows.columns[pairs], rows.entries[pairs])
+
     @property
     def sizes(self) -> Ints:
         """The number of rows m_i of each client."""

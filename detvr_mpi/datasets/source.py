@@ -28,11 +28,18 @@ class Batch:
 Kind = TypeVar("Kind", bound=Batch, covariant=True)
 
 
-class Source(Protocol[Kind]):
-    """Rows that can be read more than once. Messages call it `name`, and a place in it `unit`."""
+class Stream(Protocol[Kind]):
+    """Rows that can be read at least once. Messages call it `name`, and a place in it `unit`."""
 
     name: str
     unit: str
+
+    def batches(self) -> Iterator[Kind]:
+        """All the rows, or an InputError."""
+
+
+class Source(Stream[Kind], Protocol):
+    """Rows that can be read more than once."""
 
     def batches(self, labels_only: bool = False) -> Iterator[Kind]:
         """All the rows, or an InputError. With `labels_only`, the rest may be left unread."""

@@ -58,7 +58,13 @@ def fault(line: str) -> str:
         return "its fields are in quotes; save it without them"
     label, *pairs = line.split()
     if ":" in label:
-        return f"the row starts with {_quote(label)}, so it has no label (to predict, 0 will do)"
+        if is_weighted(label, pairs):
+            return weight_fault(label)
+        return (
+            f"the row starts with {_quote(label)}, so it has no label, or a weight after its "
+            "label; start each row with its label alone. Only a file to predict may have no "
+            "labels, and then on none of its rows"
+        )
     if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})*+,?", label) and "," in label:
         return f"{_quote(label)} is several labels, or has a decimal comma; a row has one label"
     if cause := _number_fault(label):
@@ -78,6 +84,20 @@ def fault(line: str) -> str:
             return f"the index {float(index):.0f} is repeated"
         seen.add(float(index))
     raise AssertionError(f"no fault in {_quote(line)}")
+
+
+def is_weighted(first: str, pairs: list[str]) -> bool:
+    """Whether a row's first field is label:weight, as it cannot be a pair."""
+    if not (match := re.fullmatch(rf"({_NUMBER}):{_NUMBER}", first)):
+        return False
+    return not match[1].isdigit() or any(pair.startswith(f"{match[1]}:") for pair in pairs)
+
+
+def weight_fault(first: str) -> str:
+    return (
+        f"{_quote(first)} looks like label:weight, and rows cannot have weights; cut the colon and "
+        "the weight from each label, and repeat a row that is to count more"
+    )
 
 
 def _index_fault(text: str) -> str | None:

@@ -4,11 +4,14 @@ import codecs
 import hashlib
 import io
 import lzma
+import os
 import stat
+import sys
 import zlib
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,29 +22,37 @@ from detvr_mpi.errors import InputError
 # In bytes, roughly.
 PASSAGE_LENGTH = 2**20
 
+STANDARD_INPUT = "standard input"
+
 # Windows' `copy a + b` ends its result with this.
 _CONTROL_Z = b"\x1a"
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong in reading `path` into a refusal that names it."""
+def _reading(name: Path | str) -> Iterator[None]:
+    """Turn whatever goes wrong in reading into a refusal that names the file."""
     try:
-        mode = path.stat().st_mode
-        if stat.S_ISDIR(mode):
-            raise InputError(
-                f"{path} is a folder; name a file, or to train on one file a client, use --shards"
-            )
-        if not stat.S_ISREG(mode):
-            raise InputError(f"{path} is a pipe or a device, which cannot be read twice; save it")
         yield
     except EOFError:
-        raise InputError(f"{path} is an archive that is cut off; fetch it again") from None
+        raise InputError(f"{name} is an archive that is cut off; fetch it again") from None
     except (OSError, zlib.error, lzma.LZMAError) as error:
         # The decompressors raise OSError too, but without a number.
         if isinstance(error, OSError) and error.errno:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
-        raise InputError(f"{path} is a damaged archive ({error}); fetch it again") from None
+            raise InputError(f"cannot read {name}: {error.strerror}") from None
+        raise InputError(f"{name} is a damaged archive ({error}); fetch it again") from None
+
+
+def _status(path: Path, may_be_pipe: bool = False) -> os.stat_result:
+    """The status of a file, and a refusal of anything else."""
+    with _reading(path):
+        status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise InputError(
+            f"{path} is a folder; name a file, or to train on one file a client, use --shards"
+        )
+    if not (may_be_pipe or stat.S_ISREG(status.st_mode)):
+        raise InputError(f"{path} is a pipe or a device, which cannot be read twice; save it")
+    return status
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -58,13 +69,16 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _pieces(path: Path) -> Generator[bytes, None, None]:
+def _pieces(file: io.BufferedReader) -> Generator[bytes, None, None]:
     """The text, cut anywhere, with ASCII as single bytes and LF for every kind of line end."""
-    with open_unpacked(path) as binary:
+    with open_unpacked(file) as binary:
         if encoding := _wide_encoding(binary.peek(4)):
-            with io.TextIOWrapper(binary, encoding, errors="replace") as text:
+            text = io.TextIOWrapper(binary, encoding, errors="replace")
+            try:
                 while characters := text.read(PASSAGE_LENGTH):
                     yield characters.encode()
+            finally:
+                text.detach()  # The file is the caller's to close.
             return
         while piece := binary.read(PASSAGE_LENGTH):
             if piece.endswith(b"\r") and binary.peek(1).startswith(b"\n"):
@@ -74,14 +88,37 @@ def _pieces(path: Path) -> Generator[bytes, None, None]:
 
 def read_passages(path: Path) -> Iterator[tuple[int, bytes]]:
     """The text as runs of whole lines, each with the number of its first line, from 1."""
+    _status(path)
+    with _reading(path), path.open("rb") as file:
+        yield from _passages(file, path)
+
+
+def stream_passages(path: Path | None) -> Iterator[tuple[int, bytes]]:
+    """The same for a single pass, so that it may be a pipe. None is standard input."""
+    if path is not None:
+        _status(path, may_be_pipe=True)
+    elif sys.stdin is None:
+        raise InputError(f"{STANDARD_INPUT} is closed; name a file, or send rows to it")
+    name = path or STANDARD_INPUT
+    stream: Any
+    with _reading(name), path.open("rb") if path else nullcontext(sys.stdin.buffer) as stream:
+        # Through a second buffer, a peek waits for as many bytes as it asks of a slow pipe.
+        file = io.BufferedReader(stream)
+        try:
+            yield from _passages(file, name)
+        finally:
+            file.detach()
+
+
+def _passages(file: io.BufferedReader, name: Path | str) -> Iterator[tuple[int, bytes]]:
     line = 1
     unfinished = bytearray()
-    with _reading(path), closing(_pieces(path)) as pieces:
+    with closing(_pieces(file)) as pieces:
         for piece in pieces:
             end = piece.rfind(b"\n") + 1
             if len(unfinished) + (piece.find(b"\n") if end else len(piece)) > MAX_LINE_LENGTH:
                 raise InputError(
-                    f"{path}, line {line}: longer than the limit of {MAX_LINE_LENGTH:,} bytes"
+                    f"{name}, line {line}: longer than the limit of {MAX_LINE_LENGTH:,} bytes"
                 )
             if end:
                 passage = b"".join([unfinished, memoryview(piece)[:end]])
@@ -91,17 +128,17 @@ def read_passages(path: Path) -> Iterator[tuple[int, bytes]]:
                 unfinished.clear()
             unfinished += piece[end:]
     if unfinished:
-        yield line, bytes(unfinished).removesuffix(_CONTROL_Z)
+        yield line, bytes(unfinished).removeprefix(codecs.BOM_UTF8).removesuffix(_CONTROL_Z)
 
 
 def stamp(path: Path) -> tuple[int, int, int]:
     """Something that changes when the file is written to or replaced."""
-    with _reading(path):
-        status = path.stat()
+    status = _status(path)
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def sha256(path: Path) -> bytes:
     """The digest of the file as it is stored."""
+    _status(path)
     with _reading(path), path.open("rb") as raw:
         return hashlib.file_digest(raw, "sha256").digest()

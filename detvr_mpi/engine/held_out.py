@@ -21,6 +21,7 @@ class HeldOut:
         self, argument: str, settings: ProblemSettings, note: Callable[[str], None]
     ) -> None:
         self._loss = settings.objective or settings.loss
+        self._index_base = settings.index_base
         self._note = note
         self._path = locate(argument, note)
         self._file = LibsvmFile(self._path)
@@ -37,7 +38,9 @@ class HeldOut:
     def check(self, conventions: Conventions) -> dict[str, object]:
         """Refuse a file that does not go with the training data. Returns its root attributes."""
         self._conventions = conventions
-        batches = read_held_out(self._file, conventions, self._note, uses_labels=True)
+        batches = read_held_out(
+            self._file, conventions, self._note, uses_labels=True, index_base=self._index_base
+        )
         return {
             "test_data": self._file.name,
             "test_rows": sum(map(len, batches)),
@@ -52,7 +55,7 @@ class HeldOut:
         model = Model.from_iterate(run.x, self._loss, self._conventions)
         try:
             self._file.check_unchanged()
-            quality = model.evaluate(self._path, note=lambda _: None)
+            quality = model.evaluate(self._path, index_base=self._index_base, note=lambda _: None)
             self._file.check_unchanged()
         except InputError as error:
             self._note(f"this run is not tested, which --resume can make up for: {error}")

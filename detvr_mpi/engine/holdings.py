@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from detvr_mpi.arrays import Bytes
 from detvr_mpi.datasets.conventions import targets
 from detvr_mpi.datasets.folders import list_folder
+from detvr_mpi.datasets.index_base import IndexCounts
 from detvr_mpi.datasets.libsvm import LibsvmFile
 from detvr_mpi.datasets.parcels import Parcel, Stock
 from detvr_mpi.datasets.rows import Shards
@@ -48,11 +49,12 @@ class Holdings:
         }
 
     def _list(self, payload: Bytes) -> Bytes:
+        folder, to_open = decode_json(payload)
         try:
-            shards, strays = list_folder(Path(decode_json(payload)))
+            shards, others = list_folder(Path(folder), to_open)
         except OSError as error:
             return encode_json({"error": error.strerror})
-        return encode_json({"shards": shards, "strays": strays})
+        return encode_json({"shards": shards, "others": others})
 
     def _local(self, payload: Bytes) -> Bytes:
         place, parts = decode_json(payload), self._local_rows
@@ -91,9 +93,15 @@ class Holdings:
         self._tables = []
         return np.frombuffer(b"".join(surveys), np.uint8)
 
-    def _problem(self, payload: Bytes) -> None:
+    def _problem(self, payload: Bytes) -> Bytes | None:
+        """Of zero-based data, the reply has each client's `IndexCounts` as a line of text."""
         features, index_base, positive_label = decode_json(payload)
         rows, client_starts = self._stock.merge()
         np.subtract(rows.columns, index_base, out=rows.columns)
         rows = replace(rows, labels=targets(rows.labels, positive_label))
         self.shards = Shards(rows, client_starts, features)
+        if index_base:
+            return None
+        each_client = map(self.shards.rows_of, range(self.shards.clients))
+        counts = (IndexCounts.of(each, positive_label is not None) for each in each_client)
+        return np.frombuffer(b"".join(each.encode() for each in counts), np.uint8)

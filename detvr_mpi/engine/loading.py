@@ -2,15 +2,18 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from detvr_mpi.arrays import NOTHING, Ints
 from detvr_mpi.datasets.conventions import decide, needs_two_labels
 from detvr_mpi.datasets.dealing import Deal, open_data
-from detvr_mpi.datasets.folders import natural_order
+from detvr_mpi.datasets.folders import first_names, natural_order
+from detvr_mpi.datasets.index_base import LONGEST_COUNTS, IndexCounts, beyond_chance, evidence
 from detvr_mpi.datasets.limits import check_extent
 from detvr_mpi.datasets.parcels import Parcel
 from detvr_mpi.datasets.rows import starts_of
@@ -27,8 +30,6 @@ from detvr_mpi.transport.local import LocalLinks
 from detvr_mpi.transport.protocol import Request, decode_json, encode_json
 
 CLIENTS_IN_ONE_PROCESS = 20
-
-_STRAYS_LISTED = 5
 
 
 class LocalRows:
@@ -49,23 +50,47 @@ def load_problem(
 
     `check` gets the numbers of clients and features once they are known, and may refuse them.
     """
+    files: list[str] = []
     if isinstance(rows, Table):
         problem = _deal(links, rows, settings_for_tables(settings, [rows.features]))
     elif isinstance(rows, LocalRows):
         problem = _use_local_rows(links, settings)
     elif settings.shards is not None:
-        problem = _open_shards(links, Path(settings.shards), settings, observer)
+        files = _find_shards(links, Path(settings.shards), observer)
+        problem = _open_shards(links, Path(settings.shards), files, settings)
     else:
         problem = _deal(links, open_data(settings.data, observer.note), settings)
     check(problem.clients, problem.features)
     conventions = problem.conventions
     reading = [conventions.features, conventions.index_base, conventions.positive_label]
-    links.broadcast(Request.PROBLEM, encode_json(reading))
+    replies = links.collect(Request.PROBLEM, encode_json(reading), LONGEST_COUNTS)
     if conventions.index_base == 0 and settings.index_base is None:
-        observer.note("the data has an index of 0, so all its indices are read as zero-based")
+        counts = IndexCounts.decode_all(replies.tobytes())
+        observer.note(_zero_based(dict(zip(files, counts, strict=True)) if files else {}))
+        conventions = replace(conventions, index_counts=IndexCounts.total(counts))
     if conventions.is_regression:
         observer.note("the data has more than two labels, so this is a regression on their values")
-    return problem
+    return replace(problem, conventions=conventions)
+
+
+def _zero_based(shards: dict[str, IndexCounts]) -> str:
+    """The note on data that has an index of 0. Shards that seem to count from 1 are refused."""
+    names = list(shards)
+    if suspects := [names[number] for number in beyond_chance(list(shards.values()))]:
+        having = {name: each for name, each in shards.items() if any(each.with_zero)}
+        found, lacking = (
+            IndexCounts.total([shards[name] for name in group]) for group in (having, suspects)
+        )
+        raise InputError(
+            "the shards seem to count their features differently: "
+            f"{evidence(first_names(suspects), lacking, first_names(having), found)}. Renumber "
+            "the files that count from 1, or those that count from 0; or if all do count from 0, "
+            "say so with --index-base 0"
+        )
+    note = "the data has an index of 0, so all its indices are read as zero-based"
+    if without := [name for name, each in shards.items() if each.lacks_zero]:
+        note += f", also in {first_names(without)}, where no row has that index"
+    return note
 
 
 def _deal(links: Links, source: Source[Batch], settings: ProblemSettings) -> Problem:
@@ -84,10 +109,9 @@ def _deal(links: Links, source: Source[Batch], settings: ProblemSettings) -> Pro
 
 
 def _open_shards(
-    links: Links, folder: Path, settings: ProblemSettings, observer: Observer
+    links: Links, folder: Path, files: Sequence[str], settings: ProblemSettings
 ) -> Problem:
     """Have each rank read its own files. The server need not see the folder at all."""
-    files = _find_shards(links, folder, observer)
     _check_clients(str(folder), len(files), settings)
     _assign(links, _even_blocks(links, len(files)), files)
     return _survey(links, str(folder), files, settings)
@@ -132,23 +156,41 @@ def _survey(links: Links, name: str, sources: Sequence[str], settings: ProblemSe
 
 
 def _find_shards(links: Links, folder: Path, observer: Observer) -> list[str]:
-    """The shards that any client rank sees in the folder, in natural order."""
-    replies = links.deal(Request.LIST, [encode_json(str(folder))] * links.hosts)
+    """The shards that any client rank sees in the folder, in natural order.
+
+    The ranks list the folder twice: by names alone, and then with a look into each file.
+    """
+    seen = [set(each["shards"]) for each in _list(links, folder, [[]] * links.hosts)]
+    names = sorted(set().union(*seen), key=natural_order)
+    to_open: list[list[str]] = [[] for _ in seen]
+    hosts = np.repeat(np.arange(links.hosts), even_sizes(len(names), links.hosts))
+    for name, host in zip(names, hosts.tolist(), strict=True):
+        # The rank that gets the file if all are shards, unless only another can see it.
+        if name not in seen[host]:
+            host = next(other for other, its_names in enumerate(seen) if name in its_names)
+        to_open[host].append(name)
+    listings = _list(links, folder, to_open)
+    others = {name: reason for each in listings for name, reason in each["others"].items()}
+    # If no file has rows, the reader says so of the first.
+    shards = [name for name in names if name not in others] or names
+    passed_over = sorted(others.keys() - set(shards), key=natural_order)
+    for reason in sorted({others[name] for name in passed_over}):
+        listed = first_names(name for name in passed_over if others[name] == reason)
+        observer.note(f"passed over in {folder}: {listed}" + (f" ({reason})" if reason else ""))
+    if not shards:
+        raise InputError(f"{folder} has no shards; --shards needs one LibSVM file for each client")
+    return [str(folder / name) for name in shards]
+
+
+def _list(links: Links, folder: Path, to_open: Sequence[list[str]]) -> list[dict[str, Any]]:
+    """Each host's listing of the folder, given the files that it is to look into."""
+    replies = links.deal(Request.LIST, [encode_json([str(folder), names]) for names in to_open])
     listings = [decode_json(reply) for reply in replies]
     for rank, listing in enumerate(listings, 1):
         if "error" in listing:
             where = "" if all("error" in each for each in listings) else f" on rank {rank}"
             raise InputError(f"cannot list the --shards folder {folder}{where}: {listing['error']}")
-    shards, strays = (
-        sorted({name for listing in listings for name in listing[kind]}, key=natural_order)
-        for kind in ("shards", "strays")
-    )
-    if strays:
-        more = f" and {len(strays) - _STRAYS_LISTED} more" if len(strays) > _STRAYS_LISTED else ""
-        observer.note(f"passed over in {folder}: {', '.join(strays[:_STRAYS_LISTED])}{more}")
-    if not shards:
-        raise InputError(f"{folder} has no shards; --shards needs one LibSVM file for each client")
-    return [str(folder / name) for name in shards]
+    return listings
 
 
 def _even_blocks(links: Links, clients: int) -> Ints:

@@ -1,5 +1,6 @@
 """The fitted model of one of a log's runs."""
 
+import json
 import os
 import warnings
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from detvr_mpi.datasets.conventions import Conventions
+from detvr_mpi.datasets.index_base import IndexCounts
 from detvr_mpi.errors import InputError
 from detvr_mpi.logs.reader import Log, Run, load_log
 from detvr_mpi.logs.record import Status
@@ -63,4 +65,6 @@ def _best(log: Log, runs: list[Run]) -> Run:
 def _conventions(attributes: Mapping[str, Any], features: int) -> Conventions:
     names = ("positive_label", "negative_label", "positive_spelling", "negative_spelling")
     classes = {name: attributes[name] for name in names if name in attributes}
-    return Conventions(features, attributes["index_base"], **classes)
+    numbers = attributes.get("index_counts")
+    counts = None if numbers is None else IndexCounts.from_numbers(json.loads(numbers))
+    return Conventions(features, attributes["index_base"], **classes, index_counts=counts)
