@@ -96,6 +96,16 @@ def test_ranks_count_as_one_process_does():
     assert_same_run(run(*flags, "--rounds", 3, ranks=3), run(*flags, "--rounds", 3))
 
 
+def test_a_log_that_was_begun_unchecked_resumes_as_it_was_read():
+    folder = sites(rows(90, [0.5] * 3), rows(90, [0.5] * 3, base=1))
+    detvr("run", "--shards", folder, "--index-base", 0, "--rounds", 2, "--out", "fit.h5")
+    with h5py.File("fit.h5", "r+") as file:
+        study = json.loads(file.attrs["study"])
+        study["problem"]["index_base"] = None
+        file.attrs["study"] = json.dumps(study)
+    assert detvr("run", "--resume", "fit.h5", "--rounds", 4).status == 0
+
+
 def test_split_says_how_to_run_shards_of_which_some_lack_the_index():
     Path("rows").write_text(rows(100, [1, 1]) + rows(100, [0, 1]))
     outcome = detvr(
@@ -146,9 +156,6 @@ def test_a_model_only_warns_where_chance_explains_the_file_or_it_has_no_counts(m
 def test_predict_is_told_the_base_of_its_file(trained, given):
     Path("train").write_text(rows(200, [0.5] * 3, trained))
     assert detvr("run", "--data", "train", *FEW, "--out", "fit.h5").status == 0
-    if counts := Load(data="train").conventions.index_counts:
-        with h5py.File("fit.h5", "r+") as file:
-            file.attrs["index_counts"] = json.dumps(counts.numbers())
     Path("new").write_text(rows(200, [0.5] * 3, given))
     assert f"predict with --index-base {given}" in detvr("predict", "fit.h5", "new").error()
     for flags in ([], ["--evaluate"]):

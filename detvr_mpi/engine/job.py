@@ -228,6 +228,7 @@ def _attributes(links: Links, setup: Setup, command: str) -> dict[str, object]:
         "parts_checksum": parts_checksum(setup.study),
         "rows": sum(problem.client_rows),
         "index_base": conventions.index_base,
+        "index_counts": conventions.index_counts and conventions.index_counts.numbers(),
         "positive_label": conventions.positive_label,
         "negative_label": conventions.negative_label,
         "positive_spelling": conventions.positive_spelling,
