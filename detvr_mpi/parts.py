@@ -93,8 +93,9 @@ class _Half:
     """What both halves of a method are given.
 
     A checkpoint keeps the attributes that a half sets itself. These may be numbers, text, None,
-    arrays, or lists of such. Anything else is refused unless its name begins with "_", and is then
-    not kept.
+    arrays, lists of such, or callables with whatever they hold. Anything else is refused unless its
+    name begins with "_", and is then kept only if it can be. A run that has changed a class
+    attribute, a global, or a library's object inside a callable cannot be resumed.
     """
 
     #: d and n.

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from detvr_mpi import InputError, checks, compare, fit, parts
-from detvr_mpi.own.state import decode_state, encode_state
+from detvr_mpi.own.reference import refer_to
+from detvr_mpi.own.state import SharedState, State
 from tests.jobs import PROGRAMS, assert_same_run, attempt, detvr, read_log, run, spawn, study
 from tests.problems import generate
 from tests.programs.own import Descent, Plain, Sample, Squares
@@ -146,8 +147,11 @@ def test_draws_and_ragged_state_survive_a_resume_on_other_ranks(shards):
     )
 )
 def test_state_comes_back_as_it_was(value):
-    saved = np.concatenate([encode_state({"a": value}), np.zeros(9, np.uint8)])
-    assert repr(decode_state(saved)) == repr({"a": value})
+    shared, before, after = SharedState(refer_to(Descent)), Descent(), Descent()
+    before.a = value
+    saved = np.concatenate([State(before, shared, False).save({}), np.zeros(9, np.uint8)])
+    State(after, shared, False).restore(saved)
+    assert repr(vars(after)) == repr({"a": value})
 
 
 def test_a_resume_runs_only_code_that_is_named_again_and_unchanged(shards):

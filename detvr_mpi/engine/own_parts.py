@@ -4,6 +4,7 @@ No code travels. Each rank runs the file itself, or takes the part from its own 
 """
 
 import hashlib
+import json
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from detvr_mpi.arrays import Bytes
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods import METHODS
+from detvr_mpi.own import digests
 from detvr_mpi.own.reference import BASES, Loader, Reference, is_part, names_a_file, refer_to
 from detvr_mpi.settings import RunSettings, Study, flag_of, listed
 from detvr_mpi.transport.links import Links
@@ -32,6 +34,7 @@ def with_parts(tables: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
             raise InputError(
                 f"two different parts are both called {value}; give their classes different names"
             )
+        value.digests = [digests.of_part(value)]
         return value
 
     results = [dict(table) for table in tables]
@@ -83,6 +86,19 @@ def parts_checksum(study: Study) -> str | None:
     return hashlib.sha256("".join(checksums).encode()).hexdigest() if checksums else None
 
 
+def parts_digests(links: Links, study: Study) -> str | None:
+    """As JSON, each part's checksum of its `code`, and the digests of its `data` by name.
+
+    The clients' copies of an objective count too, as each may hold data that only its site has.
+    """
+    found = {text: list(text.digests) for text in parts_of(study)}
+    if isinstance(objective := study.problem.objective, Reference):
+        for reply in links.deal(Request.PARTS, [encode_json(objective)] * links.hosts):
+            found[objective] += decode_json(reply)
+    record = {text: {"code": text.checksum, "data": digests.merged(found[text])} for text in found}
+    return json.dumps(record, sort_keys=True) if record else None
+
+
 def share_parts(links: Links, study: Study) -> None:
     """Have every host find the same parts."""
     if named := parts_of(study):
@@ -101,10 +117,13 @@ class HostedParts:
         self._found: dict[str, Reference] = {}
 
     def find(self, payload: Bytes) -> Bytes:
-        """Answer `share_parts`: with what is wrong, if anything."""
+        """Answer `share_parts` with what is wrong, if anything; and `parts_digests` after it."""
+        if isinstance(wanted := decode_json(payload), str):
+            distinct = {json.dumps(each): each for each in self._found[wanted].digests}
+            return encode_json(list(distinct.values()))
         loader, self._found = Loader(), {}
         try:
-            for setting, text, checksum, is_in_file in decode_json(payload):
+            for setting, text, checksum, is_in_file in wanted:
                 if is_in_file:
                     self._found[text] = loader.load(setting, text, checksum)
                 else:

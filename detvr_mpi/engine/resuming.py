@@ -19,6 +19,7 @@ from detvr_mpi.engine.studies import (
 from detvr_mpi.errors import InputError
 from detvr_mpi.logs.file import LogFile
 from detvr_mpi.logs.record import RunRecord, Status
+from detvr_mpi.own import digests
 from detvr_mpi.settings import ProblemSettings, RunSettings, Study, flag_of, listed
 
 _VALUES_SPELT = 8
@@ -183,11 +184,29 @@ def check_same_input(log: LogFile, attributes: Mapping[str, object], observer: O
             f"cannot resume {log.path}: the code of its --objective, --compressor or --method has "
             "changed"
         )
+    if now := attributes.get("parts_digests"):
+        _check_same_parts(log, json.loads(str(now)), observer)
     if attributes["kernel"] != before["kernel"]:
         observer.note(
             f"the log was begun on the {before['kernel']} kernel, so the last bits may differ from "
             "those of a job that never stopped"
         )
+
+
+def _check_same_parts(log: LogFile, parts: Mapping[str, Any], observer: Observer) -> None:
+    if "parts_digests" not in log.attributes:
+        observer.note(
+            f"the log has checksums of the code of {' and '.join(parts)}, but none of the data "
+            "there, which is taken to be unchanged"
+        )
+        return
+    for text, before in json.loads(log.attributes["parts_digests"]).items():
+        if names := digests.differences(before["data"], parts[text]["data"]):
+            raise InputError(
+                f"cannot resume {log.path}: in {text}, {_spell(names)} "
+                f"{'has' if len(names) == 1 else 'have'} changed; give it as it was, or begin a "
+                "new log"
+            )
 
 
 def check_same_stepsize(earlier: RunRecord, run: RunRecord, observer: Observer) -> None:

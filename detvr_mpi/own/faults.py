@@ -12,7 +12,8 @@ import numpy as np
 from detvr_mpi.arrays import Floats
 from detvr_mpi.errors import InputError, JobError, is_mpi_error
 
-_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+LIBRARIES = "<frozen", *map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))
 _LINES_SHOWN = 6
 
 
@@ -37,11 +38,8 @@ class Blame:
 
 def _places(trace: TracebackType | None) -> str:
     """The user's own lines of a traceback, or a library's if the part is installed as one."""
-    libraries = "<frozen", *map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))
-    frames = [
-        each for each in traceback.extract_tb(trace) if not each.filename.startswith(_PACKAGE)
-    ]
-    frames = [each for each in frames if not each.filename.startswith(libraries)] or frames
+    frames = [each for each in traceback.extract_tb(trace) if not each.filename.startswith(PACKAGE)]
+    frames = [each for each in frames if not each.filename.startswith(LIBRARIES)] or frames
     return "".join(
         f"\n  {frame.filename}, line {frame.lineno}, in {frame.name}: {frame.line}"
         for frame in frames[-_LINES_SHOWN:]

@@ -19,15 +19,12 @@ from detvr_mpi.methods.base import Clients, Exchange, Method, Server
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.own.faults import Blame, bytes_of, real_array, sendable
 from detvr_mpi.own.reference import Reference, class_of, instance_of, is_part
-from detvr_mpi.own.state import decode_state, encode_state, state_of
+from detvr_mpi.own.state import SharedState, State
 from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes.matrix import Matrix
 from detvr_mpi.stepsizes.shapes import largest_ratio
 from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
 from detvr_mpi.transport.links import WrongLengthError
-
-# What the job sets on a half, and sets again when it resumes.
-_GIVEN = ("features", "clients", "gamma", "stepsize", "omega", "number", "_engine")
 
 
 def own_method(reference: Reference) -> Method:
@@ -105,6 +102,8 @@ class OwnServer(Server, _Draws):
             self._half.omega = largest_ratio(self.compressor.variance(weight), weight)
         if self.stepsize:
             self._half.gamma, self._half.stepsize = self.stepsize.gamma, weight
+        self._shared = SharedState(self._name)
+        self._state = State(self._half, self._shared, has_stepsize=bool(self.stepsize))
 
     def briefing(self) -> Bytes:
         gamma = [self.stepsize.gamma] if self.stepsize else []
@@ -123,7 +122,7 @@ class OwnServer(Server, _Draws):
         self.renew_draws(self.settings.seed, Stream.COIN, round_number)
         with Blame(self._name):
             action()
-        state_of(self._half, _GIVEN, self._name)  # Refuse now what no checkpoint could keep.
+        self._state.check()
         self._take_over()
 
     def _take_over(self) -> None:
@@ -156,17 +155,19 @@ class OwnServer(Server, _Draws):
         return compressor.decode(messages, self._questions - 1)
 
     def save(self) -> Arrays:
-        state = encode_state(state_of(self._half, _GIVEN, self._name))
+        state = self._state.save(self._shared.changes())
         return {"state": state, "questions": np.array(self._questions)}
 
     def restore(self, saved: Arrays) -> None:
-        vars(self._half).update(decode_state(saved["state"]))
+        self._state.restore(saved["state"])
         self._questions = int(saved["questions"])
         self._take_over()
 
 
 class _Seat(_Draws):
     """One client's half, and what the job does for it."""
+
+    state: State
 
     def __init__(self, block: OwnClients, place: int, part: Any) -> None:
         self._name, self._seed = block.settings.method, block.settings.seed
@@ -183,7 +184,7 @@ class _Seat(_Draws):
         self.renew_draws(self._seed, Stream.OWN_CLIENT, question, self._number)
         with Blame(self._name):
             result = self.half.start() if message is None else self.half.answer(message.copy())
-        state_of(self.half, _GIVEN, self._name)  # Refuse now what no checkpoint could keep.
+        self.state.check()
         return bytes_of(sendable(result, f"{self._name}: the result of the client's {source}()"))
 
     def value(self, x: Floats) -> float:
@@ -210,10 +211,12 @@ class OwnClients(Clients):
         assert isinstance(name, Reference)
         part = instance_of(name.part, name).client
         self._seats = [_Seat(self, place, part) for place in range(self.objective.clients)]
+        self._shared = SharedState(name)
         for seat in self._seats:
             seat.half.clients, seat.half.omega = int(clients), omega
             if self.stepsize:
                 seat.half.gamma, seat.half.stepsize = gamma[0], self.stepsize
+            seat.state = State(seat.half, self._shared, has_stepsize=bool(self.stepsize))
 
     def start(self) -> Bytes:
         return self._replies(0, None)
@@ -231,9 +234,9 @@ class OwnClients(Clients):
         return np.array(replies)
 
     def save(self) -> Bytes:
-        name = self.settings.method
-        return padded([encode_state(state_of(seat.half, _GIVEN, name)) for seat in self._seats])
+        changes = self._shared.changes()
+        return padded([seat.state.save(changes) for seat in self._seats])
 
     def restore(self, saved: Bytes) -> None:
         for seat, row in zip(self._seats, saved, strict=True):
-            vars(seat.half).update(decode_state(row))
+            seat.state.restore(row)

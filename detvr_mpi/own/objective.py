@@ -12,6 +12,7 @@ from detvr_mpi.arrays import Floats, pack_triangle
 from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives.base import Objective
+from detvr_mpi.own import digests
 from detvr_mpi.own.faults import Blame, described, real_array
 from detvr_mpi.own.reference import Reference, instance_of
 
@@ -86,7 +87,9 @@ class OwnObjective(Objective):
             own, labels = matrix[first : first + size], rows.labels[first : first + size].copy()
             if intercept:
                 own = sparse.hstack([own, sparse.csr_array(np.ones((size, 1)))], format="csr")
-            part = instance_of(reference.part, reference, rows=own, labels=labels, lam=lam)
+            part = instance_of(reference.part, reference)
+            reference.digests.append(digests.of_copy(part))
+            vars(part).update(rows=own, labels=labels, lam=lam)
             terms.append(_Term(reference, part, size / (rows_per_client or size)))
         objective = OwnObjective(terms)
         objective.shards = shards

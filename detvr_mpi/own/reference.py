@@ -35,11 +35,14 @@ class Reference(str):
     part: Any
     checksum: str
     is_in_file: bool
+    #: On the server, the `digests.of_part`. On a host, those of each client's copy of an objective.
+    digests: list[dict[str, str | None]]
 
     @classmethod
     def of(cls, text: str, part: Any, checksum: str, is_in_file: bool) -> Self:
         reference = cls(text)
         reference.part, reference.checksum, reference.is_in_file = part, checksum, is_in_file
+        reference.digests = []
         return reference
 
     @property
