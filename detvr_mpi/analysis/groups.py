@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from detvr_mpi.analysis.checksums import CHECKSUMS, checksums_of
 from detvr_mpi.logs.reader import Log, Run, load_log
 
 Paths = Iterable[str | os.PathLike[str]]
@@ -16,7 +17,7 @@ Paths = Iterable[str | os.PathLike[str]]
 # nothing else tells two groups apart.
 _MINOR = ("momentum", "rounds", "horizon", "tol", "log_every", "features", "index_base")
 # These are no flags, but say whence a run came. They are the last resort.
-_ORIGINS = ("defined_in", "data_checksum", "log", "run")
+_ORIGINS = ("defined_in", *CHECKSUMS, "log", "run")
 # Their names imply the identity shape.
 _SCALAR_METHODS = ("marina", "dasha", "dcgd")
 
@@ -55,9 +56,10 @@ def group_runs(logs: Sequence[Log], *, merge_seeds: bool = True) -> list[Group]:
     """Groups, ordered by their first runs. A repeated seed is no new sample: it stays apart."""
     groups: dict[tuple[str, int], Group] = {}
     repeats: Counter[tuple[str, object]] = Counter()
+    checksums = checksums_of(logs)
     for log in logs:
         for run in log.runs:
-            settings = _settings_of(log, run)
+            settings = _settings_of(log, run) | checksums[run]
             seed = settings.pop("seed", None) if merge_seeds else None
             # The same rows under another name are the same problem.
             identity = json.dumps([run.method, settings | {"data": None}], sort_keys=True)
@@ -72,10 +74,7 @@ def _settings_of(log: Log, run: Run) -> dict[str, Any]:
     if (given := run.config.get("method", run.method)) != run.method:
         settings["defined_in"] = given  # A user's method: two files may hold classes of one name.
     source = str(log.attributes.get("data", ""))
-    return settings | {
-        "data": Path(source).name or source,
-        "data_checksum": str(log.attributes.get("data_checksum", ""))[:12],
-    }
+    return settings | {"data": Path(source).name or source}
 
 
 def distinguished(groups: Sequence[Group]) -> list[Group]:
@@ -87,6 +86,8 @@ def distinguished(groups: Sequence[Group]) -> list[Group]:
         Group(group.method, group.settings, group.runs, _values(group, differing))
         for group in groups
     ]
+    for checksum, sources in CHECKSUMS.items():
+        _name_versions(named, checksum, sources)
     # Where labels still coincide, the least that will part them is added.
     for name in (*_MINOR, *major, *_ORIGINS):
         namesakes = defaultdict(list)
@@ -97,6 +98,19 @@ def distinguished(groups: Sequence[Group]) -> list[Group]:
                 for group in alike:
                     group.distinctions[name] = group.settings.get(name)
     return named
+
+
+def _name_versions(groups: Sequence[Group], checksum: str, sources: Sequence[str]) -> None:
+    """Where one name stands for different contents, say so, whatever else sets the groups apart."""
+    namesakes = defaultdict(list)
+    for group in groups:
+        if checksum in group.settings:
+            settings = {"method": group.settings.get("defined_in", group.method)} | group.settings
+            namesakes[tuple(settings.get(name) for name in sources)].append(group)
+    for alike in namesakes.values():
+        if len({group.settings[checksum] for group in alike}) > 1:
+            for group in alike:
+                group.distinctions[checksum] = group.settings[checksum]
 
 
 def _values(group: Group, names: Iterable[str]) -> dict[str, Any]:
