@@ -2,11 +2,13 @@ import csv
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from detvr_mpi.engine.loop import Loop
-from tests.jobs import detvr
-from tests.problems import PAPER_METHODS, SHAPES, generate
+from detvr_mpi.methods import METHODS
+from tests.jobs import detvr, run
+from tests.problems import PAPER_METHODS, SHAPES, VARIANCE_REDUCED, generate
 
 
 @pytest.fixture
@@ -32,6 +34,42 @@ def test_a_tenth_of_the_target_takes_ten_times_the_rounds(flags):
     flags += ["--method", "det-marina", "--shape", "inv"]
     (loose,), (tight,) = (rows(*flags, "--eps-sq", target) for target in (1e-4, 1e-5))
     assert tight["promised_rounds"] == pytest.approx(10 * loose["promised_rounds"], abs=10)
+
+
+@pytest.mark.parametrize("method", [*VARIANCE_REDUCED, "gd"])
+def test_the_promised_rounds_are_the_fewest_at_which_the_bound_meets_the_target(flags, method):
+    (row,) = rows(*flags, "--method", method, "--shape", "diag", "--eps-sq", 1e-3)
+    rounds, bound = row["promised_rounds"], 2 * np.log(2) / row["stepsize_geomean"]  # f(0) = log 2.
+    assert bound / rounds <= 1e-3 < bound / (rounds - 1)
+
+
+@pytest.mark.parametrize("method", ["det-cgd", "dcgd"])
+@pytest.mark.parametrize("target", [1e-3, 20])
+def test_the_promised_rounds_without_variance_reduction_meet_the_papers_condition(
+    flags, method, target
+):
+    flags += ["--method", method, "--shape", "diag", "--tau", 5, "--eps-sq", target]
+    (row,) = rows(*flags)
+    needed = 12 * np.log(2) / (row["stepsize_geomean"] * target)
+    assert needed * (1 - 1e-9) <= row["promised_rounds"] <= needed + 1
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if "downlink" in METHODS[name].uses])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--tau 1 --shape inv",
+        "--tau 9 --p 0.3 --shape diag --indices seeded --values natural",
+        "--tau 20 --shape diag --features 300",  # Most columns are empty, and never change.
+        "--tau 1 --shape inv --whiten",
+    ],
+)
+def test_a_plan_forecasts_a_downlink_of_changes(method, options):
+    flags = [*generate((40, 25, 60), features=40).write_shards(), *options.split()]
+    flags += ["--method", method, "--downlink", "changes", "--lam", 0.01]
+    (row,), log = rows(*flags), run(*flags, "--rounds", 400, "--tol", 0, "--log-every", 0)
+    assert row["round_bytes_down"] == pytest.approx(log["bytes_down"][-1] / 3 / 400, rel=0.1)
+    assert row["setup_bytes"] == (log["setup_bytes_up"] + log["setup_bytes_down"]) / 3
 
 
 def test_nothing_is_promised_without_a_certificate(flags):

@@ -9,10 +9,16 @@ The k entries whose bits changed are sent in the shortest of three layouts:
 The layouts take over from one another as k grows, so a message's length tells which one it has.
 """
 
+from collections.abc import Iterable
+from itertools import islice
+
 import numpy as np
 
 from detvr_mpi.arrays import FLOAT_SIZE, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.packing import index_type, packed_size
+
+_FEWEST_SAMPLES, _MOST_SAMPLES = 20, 500
+_STANDARD_ERROR = 0.01
 
 
 def _longest_list(features: int) -> int:
@@ -31,6 +37,17 @@ def encode_changes(new: Floats, old: Floats) -> Bytes:
     if places.nbytes + values.nbytes >= new.nbytes:
         return to_bytes(new.copy())
     return np.concatenate([places, to_bytes(values)])
+
+
+def mean_size(changes: Iterable[Floats]) -> float:
+    """The mean length of the messages for a random stream of changes, to about 1%."""
+    sizes = []
+    for change in islice(changes, _MOST_SAMPLES):
+        sizes.append(len(encode_changes((change != 0).astype(np.float64), np.zeros(len(change)))))
+        error = np.std(sizes) / np.sqrt(len(sizes))
+        if len(sizes) >= _FEWEST_SAMPLES and error <= _STANDARD_ERROR * np.mean(sizes):
+            break
+    return float(np.mean(sizes))
 
 
 def apply_changes(buffer: Bytes, old: Floats) -> Floats:

@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from detvr_mpi.arrays import FLOAT_SIZE, Floats, to_bytes, to_floats
 from detvr_mpi.engine.monitor import exact_mean
 from detvr_mpi.engine.observer import Observer
 from detvr_mpi.engine.setup import Setup
+from detvr_mpi.methods.base import Server
+from detvr_mpi.methods.descent import DescentServer
 from detvr_mpi.settings import RunSettings, Study
 from detvr_mpi.stepsizes.stepsize import Stepsize
 from detvr_mpi.transport.links import Links
@@ -57,7 +60,21 @@ def forecast(links: Links, study: Study, eps_sq: float, observer: Observer) -> l
             and not (settings.horizon and settings.stepsize_scale != 1)
         ):
             rounds = settings.horizon or stepsize.promised_rounds(gap, eps_sq, clients)
-        forecasts.append(
-            Forecast(settings, stepsize, (up + down) / clients, server.round_bytes(), rounds)
-        )
+        round_bytes = _round_bytes(links, server)
+        forecasts.append(Forecast(settings, stepsize, (up + down) / clients, round_bytes, rounds))
     return forecasts
+
+
+def _round_bytes(links: Links, server: Server) -> tuple[float, float] | None:
+    """Which entries change depends on the rows, so it is judged from the gradients of one step."""
+    if not (isinstance(server, DescentServer) and server.settings.downlink == "changes"):
+        return server.round_bytes()
+    previous = _gradients(links, server.x)
+    gradients = _gradients(links, server.x - server.stepsize.matrix @ previous.mean(axis=0))
+    return server.round_bytes()[0], server.changes_bytes(gradients, previous)
+
+
+def _gradients(links: Links, x: Floats) -> Floats:
+    """Each ∇f_i(x), shape (n, d)."""
+    replies = links.broadcast(Request.EVALUATE, to_bytes(x), FLOAT_SIZE * (1 + len(x)))
+    return np.ascontiguousarray(to_floats(replies)[:, 1:])

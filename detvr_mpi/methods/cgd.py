@@ -28,6 +28,9 @@ class CgdServer(DescentServer):
         self.announced = np.zeros_like(vector)
         return super().announce(vector)
 
+    def changes_bytes(self, gradients: Floats, previous: Floats) -> float:
+        return self.compressed_changes_bytes(gradients)
+
 
 class CgdClients(DescentClients):
     def start(self) -> Bytes:

@@ -7,13 +7,14 @@ There are three ways, and all give the same bits:
 - with `--downlink changes`, they get only the entries in which g^k differs from the last g.
 """
 
+from itertools import count
 from typing import Any, ClassVar
 
 import numpy as np
 
 from detvr_mpi.arrays import Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.base import Compressor
-from detvr_mpi.compressors.changes import apply_changes, encode_changes
+from detvr_mpi.compressors.changes import apply_changes, encode_changes, mean_size
 from detvr_mpi.methods.base import Clients, Server
 from detvr_mpi.stepsizes.stepsize import Stepsize
 
@@ -42,7 +43,20 @@ class DescentServer(Server):
         return self.announce(self.x if self.settings.downlink == "full" else self.estimate)
 
     def round_bytes(self) -> tuple[float, float]:
+        """With the whole vector broadcast. `changes_bytes` is the downlink of the other way."""
         return self.compressor.message_size, self.x.nbytes
+
+    def changes_bytes(self, gradients: Floats, previous: Floats) -> float:
+        """A broadcast's expected length under `--downlink changes`.
+
+        The clients' gradients at two successive iterates, shape (n, d), show which entries move.
+        """
+        return self.compressed_changes_bytes(gradients - previous)
+
+    def compressed_changes_bytes(self, vectors: Floats) -> float:
+        """The same, if what changes is the mean of the clients' `vectors`, each compressed."""
+        compressor = self.compressor
+        return mean_size(compressor.mean(compressor.encode(vectors, k), k) for k in count(1))
 
 
 class DescentClients(Clients):

@@ -20,6 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from detvr_mpi.arrays import NOTHING, Bytes, Floats, to_bytes
+from detvr_mpi.compressors.changes import mean_size
 from detvr_mpi.draws import Stream, uniform
 from detvr_mpi.methods.base import Exchange
 from detvr_mpi.methods.descent import DescentClients, DescentServer
@@ -44,6 +45,12 @@ class MarinaServer(DescentServer):
     def round_bytes(self) -> tuple[float, float]:
         whole = self.x.nbytes
         return self._p * whole + (1 - self._p) * self.compressor.message_size, whole + 1
+
+    def changes_bytes(self, gradients: Floats, previous: Floats) -> float:
+        """A round of full gradients changes every entry that any client has."""
+        differences = gradients - previous
+        full = mean_size([np.abs(differences).sum(axis=0)])
+        return self._p * full + (1 - self._p) * self.compressed_changes_bytes(differences) + 1
 
     @property
     def _p(self) -> float:
@@ -75,6 +82,9 @@ class Cgd2Server(MarinaServer):
     def step(self, round_number: int, exchange: Exchange) -> None:
         self.x = self.x - self.direction
         self._head(self.successor(self.direction, round_number, exchange))
+
+    def changes_bytes(self, gradients: Floats, previous: Floats) -> float:
+        return super().changes_bytes(*map(self.stepsize.matrix.each, (gradients, previous)))
 
     def _head(self, direction: Floats) -> None:
         self.direction, self.estimate = direction, self._inverse @ direction
