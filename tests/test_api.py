@@ -97,6 +97,22 @@ def test_a_callback_sees_each_logged_round_and_stops_a_run_that_can_be_resumed()
     assert list(load_model("log.h5").predict(MATRIX)) == list(whole.model.predict(MATRIX))
 
 
+def test_a_callback_ends_the_whole_comparison_and_a_resume_takes_up_the_rest():
+    settings = {"local_rows": PARTS, "method": ["gd", "det-dasha", "marina"], "rounds": 5}
+
+    def callback(progress):
+        return (progress.method, progress.round) == ("det-dasha", 2)
+
+    stopped = compare(callback=callback, out="log.h5", **settings)
+    ends = [(each.status, each.history.round[-1]) for each in stopped]
+    assert ends == [("max_rounds", 5), ("interrupted", 2)]
+    for resumed, whole in zip(
+        compare(resume="log.h5", **settings), compare(**settings), strict=True
+    ):
+        assert resumed.model.weights.tobytes() == whole.model.weights.tobytes()
+    assert "ends the whole job" in compare.__doc__
+
+
 def test_ctrl_c_leaves_a_checkpoint_and_is_then_raised():
     def callback(progress):
         if progress.round == 3:

@@ -66,8 +66,8 @@ def fit(
     client that this rank holds, and is empty on rank 0.
 
     `settings` are the flags of `detvr run`, such as `method="adaptive"` or `log_every=0`. A log is
-    written only if `out` or `resume` names one. `callback` is called at each logged round, and
-    stops the run by returning True.
+    written only if `out` or `resume` names one. `callback` is called at each logged round. If
+    it returns True the job ends there, with the status "interrupted" unless the run was over.
 
     Under mpirun, every rank of `comm`, by default the world, must make this call, and all get the
     result or the error. Only rank 0's arguments count, but for `local_rows`, `comm`, and a class or
@@ -92,7 +92,11 @@ def compare(
     timeout: float = DEFAULT_TIMEOUT,
     **settings: Any,
 ) -> list[Result]:
-    """As `fit`, but a run's settings may be lists, and there is a result for each combination."""
+    """As `fit`, but a run's settings may be lists, and there is a result for each combination.
+
+    A `callback` that returns True ends the whole job, and not only the run in hand. The runs that
+    had not begun then have no result; with a log, `resume` takes them up.
+    """
     files = out, overwrite, resume, checkpoint_every
     order = Order(data, labels, local_rows, callback, *files, timeout, settings, is_single=False)
     return _take_part(comm, order)
