@@ -165,6 +165,25 @@ def test_checkpoints_leave_no_trace_and_a_run_without_one_starts_again(flags, ev
     assert_same_runs(LOG, study(*flags, "--rounds", 11))
 
 
+@pytest.mark.parametrize("method", ["det-marina", "det-dasha", "gd"])
+def test_setting_up_again_is_charged_to_the_monitor(flags, method):
+    np.save(
+        "x0.npy", np.ones(7)
+    )  # A first job then sends its starting point, as a resumed one does.
+    flags += ["--method", method, "--x0", "x0.npy", "--log-every", 0]
+    begin(*flags, "--rounds", 2)
+    before = read_log(LOG)
+    with h5py.File(LOG) as file:
+        (group,) = file["runs"].values()
+        states = group["checkpoint/clients"].size + 8  # And the number of steps, for the one host.
+    resume("--rounds", 4, "--checkpoint-every", "inf")
+    after = read_log(LOG)
+    setup = before["setup_bytes_up"] + before["setup_bytes_down"]
+    evaluation = 4 * 8 * (1 + 7)
+    assert after["monitor_bytes"] - before["monitor_bytes"] == setup + states + evaluation
+    assert after["setup_bytes_up"] + after["setup_bytes_down"] == setup
+
+
 def test_more_rounds_keep_the_stepsize_of_the_first_horizon(flags):
     flags += ["--method", "det-cgd"]
     begin(*flags, "--rounds", 5)
