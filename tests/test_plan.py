@@ -72,6 +72,14 @@ def test_a_plan_forecasts_a_downlink_of_changes(method, options):
     assert row["setup_bytes"] == (log["setup_bytes_up"] + log["setup_bytes_down"]) / 3
 
 
+def test_a_change_too_small_to_alter_an_entry_is_not_forecast():
+    """On the bundled one-hot columns, undoing the whitening leaves rounding errors for zeros."""
+    flags = ["--clients", 2, "--tau", 1, "--whiten", "--downlink", "changes"]
+    flags += ["--method", "det-dasha", "--shape", "inv"]
+    (row,), log = rows(*flags), run(*flags, "--rounds", 600, "--tol", 0, "--log-every", 0)
+    assert row["round_bytes_down"] == pytest.approx(log["bytes_down"][-1] / 2 / 600, rel=0.07)
+
+
 def test_nothing_is_promised_without_a_certificate(flags):
     safe, bold = rows(*flags, "--method", "marina", "--stepsize-scale", "1,2")
     assert (safe["stepsize_scale"], safe["promised_rounds"] > 0) == (1, True)

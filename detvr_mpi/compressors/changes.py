@@ -39,11 +39,11 @@ def encode_changes(new: Floats, old: Floats) -> Bytes:
     return np.concatenate([places, to_bytes(values)])
 
 
-def mean_size(changes: Iterable[Floats]) -> float:
-    """The mean length of the messages for a random stream of changes, to about 1%."""
+def mean_size(messages: Iterable[Bytes]) -> float:
+    """The mean length of a stream of random messages, to about 1%."""
     sizes = []
-    for change in islice(changes, _MOST_SAMPLES):
-        sizes.append(len(encode_changes((change != 0).astype(np.float64), np.zeros(len(change)))))
+    for message in islice(messages, _MOST_SAMPLES):
+        sizes.append(len(message))
         error = np.std(sizes) / np.sqrt(len(sizes))
         if len(sizes) >= _FEWEST_SAMPLES and error <= _STANDARD_ERROR * np.mean(sizes):
             break

@@ -29,7 +29,7 @@ class CgdServer(DescentServer):
         return super().announce(vector)
 
     def changes_bytes(self, gradients: Floats, previous: Floats) -> float:
-        return self.compressed_changes_bytes(gradients)
+        return self.compressed_changes_bytes(gradients, np.zeros_like(self.x))
 
 
 class CgdClients(DescentClients):

@@ -51,12 +51,13 @@ class DescentServer(Server):
 
         The clients' gradients at two successive iterates, shape (n, d), show which entries move.
         """
-        return self.compressed_changes_bytes(gradients - previous)
+        return self.compressed_changes_bytes(gradients - previous, previous.mean(axis=0))
 
-    def compressed_changes_bytes(self, vectors: Floats) -> float:
-        """The same, if what changes is the mean of the clients' `vectors`, each compressed."""
+    def compressed_changes_bytes(self, vectors: Floats, old: Floats) -> float:
+        """The same, if `old` gains the mean of the clients' `vectors`, each compressed."""
         compressor = self.compressor
-        return mean_size(compressor.mean(compressor.encode(vectors, k), k) for k in count(1))
+        gains = (compressor.mean(compressor.encode(vectors, k), k) for k in count(1))
+        return mean_size(encode_changes(old + gain, old) for gain in gains)
 
 
 class DescentClients(Clients):

@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from detvr_mpi.arrays import NOTHING, Bytes, Floats, to_bytes
-from detvr_mpi.compressors.changes import mean_size
+from detvr_mpi.compressors.changes import encode_changes
 from detvr_mpi.draws import Stream, uniform
 from detvr_mpi.methods.base import Exchange
 from detvr_mpi.methods.descent import DescentClients, DescentServer
@@ -48,9 +48,8 @@ class MarinaServer(DescentServer):
 
     def changes_bytes(self, gradients: Floats, previous: Floats) -> float:
         """A round of full gradients changes every entry that any client has."""
-        differences = gradients - previous
-        full = mean_size([np.abs(differences).sum(axis=0)])
-        return self._p * full + (1 - self._p) * self.compressed_changes_bytes(differences) + 1
+        full = len(encode_changes(gradients.mean(axis=0), previous.mean(axis=0)))
+        return self._p * full + (1 - self._p) * super().changes_bytes(gradients, previous) + 1
 
     @property
     def _p(self) -> float:
