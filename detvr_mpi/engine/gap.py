@@ -98,7 +98,10 @@ class GapMeter:
             )
             return Gap(size, has_lost_rank and may_be_separable)
 
-        whole, evaluation = newton_bound.cost(clients, features), 2 * FLOAT_SIZE * clients * features
+        whole, evaluation = (
+            newton_bound.cost(clients, features),
+            2 * FLOAT_SIZE * clients * features,
+        )
         if problem.lam:
             terms = (exact.gradient**2 / penalty.curvatures)[: features - problem.intercept]
             gap = Gap(math.inf if problem.intercept else float(terms.sum()))
@@ -126,7 +129,9 @@ class GapMeter:
             return np.ldexp(centring.centred_gradient(gradient), -exponents)
 
         def function(step: Floats) -> tuple[float, Floats]:
-            value, gradient = self._evaluate(centring.model_point(start + np.ldexp(step, -exponents)))
+            value, gradient = self._evaluate(
+                centring.model_point(start + np.ldexp(step, -exponents))
+            )
             return value, scaled(gradient)
 
         gradient, curvature = scaled(support.narrow(exact.gradient)), float(scaling.prior.max())

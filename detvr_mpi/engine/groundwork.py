@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Bytes, Floats, to_bytes, to_floats, triangle_size
+from detvr_mpi.arrays import NOTHING, Floats, to_bytes, triangle_size
 from detvr_mpi.datasets.limits import check_gradients
 from detvr_mpi.engine.assembly import compressor_for, method_of
 from detvr_mpi.engine.monitor import exact_mean, gather

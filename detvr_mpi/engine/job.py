@@ -15,7 +15,7 @@ from detvr_mpi.engine.held_out import HeldOut
 from detvr_mpi.engine.loading import RowsInMemory
 from detvr_mpi.engine.loop import Loop
 from detvr_mpi.engine.observer import Observer
-from detvr_mpi.engine.own_parts import parts_checksum
+from detvr_mpi.engine.own_parts import parts_checksum, parts_digests
 from detvr_mpi.engine.setup import Setup, Start
 from detvr_mpi.engine.studies import Table, build_study, config_of
 from detvr_mpi.errors import InputError, JobError
@@ -226,6 +226,7 @@ def _attributes(links: Links, setup: Setup, command: str) -> dict[str, object]:
         "data_checksum": problem.checksum,
         "numbers_checksum": setup.numbers_checksum(),
         "parts_checksum": parts_checksum(setup.study),
+        "parts_digests": parts_digests(links, setup.study),
         "rows": sum(problem.client_rows),
         "index_base": conventions.index_base,
         "index_counts": conventions.index_counts and conventions.index_counts.numbers(),

@@ -57,7 +57,9 @@ def bound(
     The columns must include all that have no penalty. Over `allowed`, it is only an estimate.
     """
     count, others = len(columns), np.delete(np.arange(len(penalty.gradient)), columns)
-    means = gather(links, Request.BLOCK, encode_indices(columns), count * has_intercept).mean(axis=0)
+    means = gather(links, Request.BLOCK, encode_indices(columns), count * has_intercept).mean(
+        axis=0
+    )
     centres = np.append(means[:-1] / (means[-1] or 1), 0) if has_intercept else means
     dropped_loss, ranks = 0.0, []
     for _ in range(_PASSES):

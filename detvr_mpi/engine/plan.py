@@ -1,11 +1,13 @@
 """What the theory promises for each run of a study, without running it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, Floats, to_bytes, to_floats
-from detvr_mpi.engine.monitor import exact_mean
+from detvr_mpi.arrays import Floats, to_bytes
+from detvr_mpi.engine.assembly import method_of
+from detvr_mpi.engine.monitor import exact_mean, gather
 from detvr_mpi.engine.observer import Observer
 from detvr_mpi.engine.setup import Setup
 from detvr_mpi.methods.base import Server
@@ -43,15 +45,17 @@ def forecast(links: Links, study: Study, eps_sq: float, observer: Observer) -> l
         )
     clients, forecasts = setup.problem.clients, []
     for settings in setup.study.runs:
-        gap, _ = exact_mean(links, Request.EVALUATE, setup.features, setup.origin(settings))
+        gap = math.nan
+        if method_of(settings.method).stepsize_rule is not None:
+            gap, _ = exact_mean(links, Request.EVALUATE, setup.features, setup.origin(settings))
         if settings.horizon is not None:
             # The stepsize depends on the number of rounds, so it is chosen for those promised.
             longest, _ = setup.groundwork.stepsize(replace(settings, horizon=1, eps_sq=eps_sq))
             assert longest is not None
             horizon = max(1, longest.promised_rounds(gap, eps_sq, clients))
             settings = replace(settings, horizon=horizon, eps_sq=eps_sq)
-        server, up, down = setup.begin(settings)
-        stepsize, rounds = server.stepsize, None
+        start = setup.begin(settings)
+        stepsize, rounds = start.server.stepsize, None
         # det-CGD's promise holds for no longer a step than its rule gives.
         if (
             stepsize
@@ -60,8 +64,11 @@ def forecast(links: Links, study: Study, eps_sq: float, observer: Observer) -> l
             and not (settings.horizon and settings.stepsize_scale != 1)
         ):
             rounds = settings.horizon or stepsize.promised_rounds(gap, eps_sq, clients)
-        round_bytes = _round_bytes(links, server)
-        forecasts.append(Forecast(settings, stepsize, (up + down) / clients, round_bytes, rounds))
+        setup_bytes, round_bytes = (
+            (start.up + start.down) / clients,
+            _round_bytes(links, start.server),
+        )
+        forecasts.append(Forecast(settings, stepsize, setup_bytes, round_bytes, rounds))
     return forecasts
 
 
@@ -76,5 +83,4 @@ def _round_bytes(links: Links, server: Server) -> tuple[float, float] | None:
 
 def _gradients(links: Links, x: Floats) -> Floats:
     """Each ∇f_i(x), shape (n, d)."""
-    replies = links.broadcast(Request.EVALUATE, to_bytes(x), FLOAT_SIZE * (1 + len(x)))
-    return np.ascontiguousarray(to_floats(replies)[:, 1:])
+    return np.ascontiguousarray(gather(links, Request.EVALUATE, to_bytes(x), 1 + len(x))[:, 1:])

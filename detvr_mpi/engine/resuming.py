@@ -31,6 +31,10 @@ def continued_study(log: LogFile, tables: Sequence[Table]) -> Study:
     problem, runs = _recorded_study(log, tables)
     differences: list[str] = []
     problem = _continued_problem(problem, tables[0], log.records[0], differences)
+    # A log without counts of its indices was begun unchecked, and goes on as it was read.
+    is_settled = tables[0].get("index_base") == 0 or "index_counts" not in log.attributes
+    if log.attributes["index_base"] == 0 and is_settled:
+        problem = replace(problem, index_base=0)
     if len(tables) == 1:
         runs = _under_flags(runs, tables[0], differences)
     else:
@@ -40,7 +44,8 @@ def continued_study(log: LogFile, tables: Sequence[Table]) -> Study:
     if differences:
         raise InputError(
             f"cannot resume {log.path}: {'; '.join(differences)}. A resumed job may only have more "
-            "--rounds, a smaller --tol, another --log-every or --test, or new places for its files"
+            "--rounds, a smaller --tol, another --stop, --log-every or --test, or new places for "
+            "its files"
         )
     return Study(problem, _as_given(runs, tables))
 
@@ -138,7 +143,7 @@ def _may_become(name: str, old: Any, new: Any) -> bool:
             return new >= old
         case "tol":
             return new <= old
-        case "log_every":
+        case "log_every" | "stop":
             return True
         case "x0":
             return (old is None) == (new is None)
@@ -223,7 +228,12 @@ def is_finished(run: RunRecord, settings: RunSettings) -> bool:
     """Whether a logged run has nothing left to do under these settings."""
     if run.status is Status.CONVERGED:
         first, last = run.history[0], run.history[-1]
-        return settings.tol > 0 and last.grad_norm_sq <= settings.tol * first.grad_norm_sq
+        # Release 0.1.0 has no `stop`, and tested the gradient alone. Its checkpoints are judged anew.
+        stop = run.config.get("stop", "gradient" if run.checkpoint else "model")
+        if stop == "model" and settings.tol == run.config["tol"]:
+            return True
+        is_small = last.grad_norm_sq <= settings.tol * first.grad_norm_sq
+        return settings.stop == "gradient" and settings.tol > 0 and is_small
     if run.status is Status.MAX_ROUNDS:
         return run.history[-1].round >= settings.rounds
     return run.status in (Status.DIVERGED, Status.STALLED)

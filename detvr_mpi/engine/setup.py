@@ -33,7 +33,7 @@ class Start(NamedTuple):
     """A run that is ready for its rounds, and the set-up bytes of a job that had only this one.
 
     `origin` is x⁰ on the support. `is_restored` is whether the method has its state from a
-    checkpoint. In format 1, `adaptive` and `lbfgs` left no scaling there, and so get only their x.
+    checkpoint. Release 0.1.0 kept no scaling, so its `adaptive` and `lbfgs` get only their x.
     """
 
     server: Server

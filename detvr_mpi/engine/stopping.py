@@ -165,5 +165,5 @@ class Stopping:
         self._next_thinned, confirmation, self._next_health_check = map(int, saved[:3])
         if saved[3] == self._target:
             self._next_confirmation = confirmation
-            if len(saved) > 4:  # Format 1 has no more.
+            if len(saved) > 4:  # Release 0.1.0 kept no more.
                 self._next_measurement, self._measure_below = int(saved[4]), float(saved[5])

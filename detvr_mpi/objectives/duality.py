@@ -100,5 +100,7 @@ class DualPoint:
             rows = self._rows.take(np.arange(first, min(first + height, count)))
             chunk = np.zeros((len(rows), width + 1))
             chunk[:, places[self._client.shards.features :]] = 1
-            chunk[np.repeat(np.arange(len(rows)), rows.lengths), places[rows.columns]] = rows.entries
+            chunk[np.repeat(np.arange(len(rows)), rows.lengths), places[rows.columns]] = (
+                rows.entries
+            )
             yield slice(first, first + height), chunk[:, :-1] - self._centres

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from detvr_mpi.arrays import NOTHING, Floats, Indices, Ints
 from detvr_mpi.methods.adaptive.messages import LEVEL_LIMIT, size_of
-from detvr_mpi.objectives import LOSSES, REGULARISERS
 from detvr_mpi.methods.scaling import messages
 from detvr_mpi.methods.scaling.coordinates import Centring, Scaling, Support
 from detvr_mpi.methods.scaling.statistics import unusual
+from detvr_mpi.objectives import LOSSES, REGULARISERS
 from detvr_mpi.settings import ProblemSettings
 from detvr_mpi.transport.links import Links
 from detvr_mpi.transport.protocol import Request
@@ -72,7 +72,9 @@ def choose_scaling(
         is_column = asked < features - problem.intercept
         squares[asked[is_column]] = np.where(is_centred, variances, variances + means**2)[is_column]
         label_mean = float(means[is_centred & ~is_column].sum())
-        centring = Centring(asked[is_centred & is_column], means[is_centred & is_column], label_mean)
+        centring = Centring(
+            asked[is_centred & is_column], means[is_centred & is_column], label_mean
+        )
     return Scaling(centring, *_scales(squares, float(np.mean((roots / typicals) ** 2)), problem))
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from detvr_mpi.arrays import Floats, Ints
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
+from detvr_mpi.methods.scaling.coordinates import Centring
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.objectives.linear import LinearObjective
-from detvr_mpi.methods.scaling.coordinates import Centring
 
 
 def narrowed(objective: LinearObjective, columns: Ints) -> LinearObjective:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from detvr_mpi.arrays import Floats, Indices, Ints
-from detvr_mpi.methods.adaptive.messages import level_of
 from detvr_mpi.datasets.rows import Shards
+from detvr_mpi.methods.adaptive.messages import level_of
+from detvr_mpi.methods.scaling.messages import MOMENTS
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.objectives.linear import LinearObjective
-from detvr_mpi.methods.scaling.messages import MOMENTS
 
 # A feature within this many powers of two of the typical size counts as typical, and costs no bytes.
 _TYPICAL = 1.5

@@ -4,10 +4,10 @@ import numpy as np
 
 from detvr_mpi.arrays import Bytes
 from detvr_mpi.datasets.rows import Shards
-from detvr_mpi.objectives.base import Objective
-from detvr_mpi.objectives.linear import LinearObjective
 from detvr_mpi.methods.scaling import messages, statistics
 from detvr_mpi.methods.scaling.objectives import narrowed
+from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.linear import LinearObjective
 from detvr_mpi.transport.protocol import Handlers, Request
 
 
