@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from detvr_mpi.errors import JobError
 from detvr_mpi.handlers import handling_stop_signals
-from detvr_mpi.streams import print_error
+from detvr_mpi.streams import print_error, print_note
 from detvr_mpi.threads import limit_blas_threads
 from detvr_mpi.transport.launcher import Launch, join_job
 from detvr_mpi.transport.startup import limited_start
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     early_signals: list[int] = []  # They wait until the server can act for all the ranks.
     with handling_stop_signals(lambda number, _: early_signals.append(number)):
-        links = take_role(world, Host())
+        links = take_role(world, Host(), print_note)
         if links is None:
             return 0
         status = JobError.exit_status

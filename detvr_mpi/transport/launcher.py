@@ -125,8 +125,6 @@ def usable(comm: Communicator) -> "Communicator | None":
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm is {comm!r}, but it must be an intracommunicator with this rank")
-    if comm.size > 1 and MPI.Query_thread() < MPI.THREAD_SERIALIZED:
-        raise InputError("MPI must be started with THREAD_SERIALIZED or more, as is the default")
     return comm if comm.size > 1 else None
 
 

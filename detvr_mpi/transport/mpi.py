@@ -9,9 +9,10 @@ tag to carry a request's kind or a failure.
 """
 
 import faulthandler
+import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -41,11 +42,12 @@ _TIME_TO_ABORT = 5.0
 class MpiLinks(Links):
     """Rank 0's links to all the other ranks."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: MPI.Comm, note: Callable[[str], None]) -> None:
         vendor, version = MPI.get_vendor()
         description = f"{comm.size} ranks on {vendor} {'.'.join(map(str, version))}"
         super().__init__(comm.size - 1, description)
         self._comm = comm
+        self._note = note
         ranks = range(1, comm.size)
         self._watch = Watch(comm, ranks)
         with self._watch.lock:
@@ -55,6 +57,13 @@ class MpiLinks(Links):
     def set_timeout(self, seconds: float) -> None:
         super().set_timeout(seconds)
         self._watch.set_timeout(seconds)
+        if seconds < math.inf and (ranks := self._watch.without_heartbeat()):
+            self._note(
+                f"the timeout does not apply to {self._watch.names(ranks)}, where MPI was started "
+                "below MPI_THREAD_SERIALIZED and so there is no heartbeat: if such a rank hangs, "
+                "the job waits for ever. Start MPI with mpi4py.rc.thread_level 'serialized' or "
+                "'multiple', or accept this with a timeout of inf"
+            )
 
     def close(self, exit_status: int) -> None:
         if not self._is_mid_exchange:

@@ -5,6 +5,9 @@ and each client rank send each other an empty message, a beat, ten times in each
 keeps that up while the rank computes. A rank that is waited for, and from which nothing comes for a
 whole timeout, is lost.
 
+That thread needs MPI_THREAD_SERIALIZED. A rank whose MPI was started with less is silent while it
+computes, and tells its peers so, which then never take it for lost.
+
 These messages have a communicator of their own, and are in no account.
 """
 
@@ -34,7 +37,8 @@ _RANKS_NAMED = 4
 
 
 class _Word(IntEnum):
-    HOST = auto()  # The first: the sender's host name.
+    NO_HEARTBEAT = auto()  # The sender cannot beat while it computes. It comes before HOST.
+    HOST = auto()  # The sender's host name.
     TIMEOUT = auto()  # The server's new timeout.
     BEAT = auto()
     GOODBYE = auto()  # The last.
@@ -71,8 +75,13 @@ class Watch:
         self._heard = dict.fromkeys(peers, 0.0)
         self._spoke = 0.0
         self._is_leaving = threading.Event()
+        self._without_heartbeat: set[int] = set()
+        has_heartbeat = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
+        if not has_heartbeat:
+            self._without_heartbeat.add(comm.rank)
+            self._say(_Word.NO_HEARTBEAT)
         self._say(_Word.HOST, MPI.Get_processor_name())
-        if MPI.Query_thread() >= MPI.THREAD_SERIALIZED:
+        if has_heartbeat:
             threading.Thread(target=self._keep_beating, name="detvr beats", daemon=True).start()
 
     def set_timeout(self, seconds: float) -> None:
@@ -81,9 +90,21 @@ class Watch:
             self._timeout = seconds
             self._say(_Word.TIMEOUT, str(float(seconds)))
 
-    def name(self, rank: int) -> str:
-        name = "the server (rank 0)" if rank == 0 else f"rank {rank}"
-        return f"{name} on {self._hosts[rank]}" if rank in self._hosts else name
+    def without_heartbeat(self) -> list[int]:
+        """The ranks, among this one and its peers, to which the timeout does not apply."""
+
+        def unheard() -> set[int]:
+            self._listen()
+            return set(self._peers) - self._hosts.keys()
+
+        with self.lock:
+            self.wait(lambda: not unheard(), unheard)
+            return sorted(self._without_heartbeat)
+
+    def names(self, ranks: Sequence[int]) -> str:
+        names = ", ".join(map(self._name, ranks[:_RANKS_NAMED]))
+        more = len(ranks) - _RANKS_NAMED
+        return f"{names} and {more:,} more" if more > 0 else names
 
     def wait(
         self, is_done: Callable[[], bool], awaited: Callable[[], Iterable[int]], nap: bool = True
@@ -124,16 +145,19 @@ class Watch:
             self.wait(partial(MPI.Request.Testall, self._sends), lambda: self._peers)
             self._comm.Free()
 
+    def _name(self, rank: int) -> str:
+        name = "the server (rank 0)" if rank == 0 else f"rank {rank}"
+        return f"{name} on {self._hosts[rank]}" if rank in self._hosts else name
+
     def _check(self, awaited: Callable[[], Iterable[int]], since: float) -> None:
         limit = self._clock - self._timeout - self._grace
-        lost = sorted({rank for rank in awaited() if self._heard[rank] < limit})
+        silent = {rank for rank in awaited() if self._heard[rank] < limit}
+        lost = sorted(silent - self._without_heartbeat)
         if lost and since < limit:
-            names = ", ".join(map(self.name, lost[:_RANKS_NAMED]))
-            if len(lost) > _RANKS_NAMED:
-                names += f" and {len(lost) - _RANKS_NAMED:,} more"
             raise JobError(
-                f"{names} stopped answering: no sign of life for {self._timeout:g} s. Look for a "
-                "dead or paused machine or a cut link; if it is only slow, raise --timeout"
+                f"{self.names(lost)} stopped answering: no sign of life for {self._timeout:g} s. "
+                "Look for a dead or paused machine or a cut link; if it is only slow, raise "
+                "--timeout"
             )
 
     def _keep_beating(self) -> None:
@@ -169,6 +193,8 @@ class Watch:
             self._heard[peer] = self._clock
             if word == _Word.HOST:
                 self._hosts[peer] = text.decode()
+            elif word == _Word.NO_HEARTBEAT:
+                self._without_heartbeat.add(peer)
             elif word == _Word.TIMEOUT:
                 self._timeout = float(text)
             elif word == _Word.GOODBYE:

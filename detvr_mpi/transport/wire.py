@@ -3,6 +3,9 @@
 A short message lands in an inbox whose receive is prepared once. A long one is announced by an
 empty message, and is received straight into an array of its size. So nothing is kept for any
 particular length, and nothing long is kept at all.
+
+Before MPI 4 a count is a C int, so a message of more than `CHUNK_SIZE` goes in several. The first
+has the odd bytes and the others are full, and the announcement's tag says how many those are.
 """
 
 import os
@@ -19,10 +22,11 @@ from detvr_mpi.transport.launcher import mpich_ranks_a_core
 from detvr_mpi.transport.watch import Watch, duplicate
 
 INBOX_SIZE = 2**16
+CHUNK_SIZE = 2**30
 
 # The tags of the two empty messages that go with a long one. Callers use lower tags.
-LONG = 1000  # From its sender: it comes next.
-READY = 1001  # From its receiver, which has begun to take it.
+READY = 999  # From its receiver, which has begun to take it.
+LONG = 1000  # From its sender: it comes next. One is added for each chunk after the first.
 
 # A round's wait mostly ends within this many polls, which look at no clock.
 _QUICK_POLLS = range(32)
@@ -56,17 +60,23 @@ class Wire:
         """Send each peer its message, which must be contiguous."""
         send = self._comm.Isend
         sends = []
+        destinations = []
         long_peers = []
         for peer, message in zip(self._peers, messages, strict=True):
-            if message.nbytes > INBOX_SIZE:
-                long_peers.append(peer)
-                self._comm.Send(NOTHING, peer, LONG)
-            sends.append(send(message, peer, tag))
+            if message.nbytes <= INBOX_SIZE:
+                sends.append(send(message, peer, tag))
+                destinations.append(peer)
+                continue
+            chunks = _chunks(message)
+            self._comm.Send(NOTHING, peer, LONG + len(chunks) - 1)
+            sends += [send(chunk, peer, tag) for chunk in chunks]
+            destinations += [peer] * len(chunks)
+            long_peers.append(peer)
         if long_peers:
             self._finish(
                 [self._comm.Irecv(bytearray(), to, READY) for to in long_peers], long_peers
             )
-        self._finish(sends, self._peers, nap=not long_peers)
+        self._finish(sends, destinations, nap=not long_peers)
 
     def receive(self) -> tuple[list[int], Bytes, list[int]]:
         """Take a message from each peer: their tags, their bytes joined, and their lengths."""
@@ -74,7 +84,7 @@ class Wire:
         MPI.Prequest.Startall(self._receives)
         self._finish(self._receives, self._peers, statuses)
         tags = [status.tag for status in statuses]
-        if LONG in tags:
+        if max(tags) >= LONG:
             return self._receive_long(tags)
         lengths = [status.count for status in statuses]
         parts = [inbox[:length] for inbox, length in zip(self._inboxes, lengths, strict=True)]
@@ -96,10 +106,10 @@ class Wire:
                 break
         else:
             self._finish(self._receives, self._peers, self._statuses)
-        if status.tag == LONG:
-            (tag,), joined, _ = self._receive_long([LONG])
+        if (tag := status.tag) >= LONG:
+            (tag,), joined, _ = self._receive_long([tag])
             return tag, joined
-        return status.tag, self._first_inbox[: status.count].copy()
+        return tag, self._first_inbox[: status.count].copy()
 
     def close(self) -> None:
         for receive in self._receives:
@@ -108,21 +118,25 @@ class Wire:
 
     def _receive_long(self, first_tags: list[int]) -> tuple[list[int], Bytes, list[int]]:
         for peer, tag, status in zip(self._peers, first_tags, self._statuses, strict=True):
-            if tag == LONG:
+            if tag >= LONG:
                 self._probe(peer, status)
         tags = [status.tag for status in self._statuses]
-        lengths = [status.count for status in self._statuses]
+        lengths = [
+            status.count + max(tag - LONG, 0) * CHUNK_SIZE
+            for tag, status in zip(first_tags, self._statuses, strict=True)
+        ]
         joined = np.empty(sum(lengths), np.uint8)
-        receives, long_peers = [], []
+        receives, sources = [], []
         for place, (peer, end) in enumerate(zip(self._peers, accumulate(lengths), strict=True)):
             part = joined[end - lengths[place] : end]
-            if first_tags[place] == LONG:
-                long_peers.append(peer)
+            if first_tags[place] >= LONG:
                 self._comm.Send(NOTHING, peer, READY)
-                receives.append(self._comm.Irecv(part, peer, tags[place]))
+                for chunk in _chunks(part):
+                    receives.append(self._comm.Irecv(chunk, peer, tags[place]))
+                    sources.append(peer)
             else:
                 part[:] = self._inboxes[place][: len(part)]
-        self._finish(receives, long_peers, nap=False)
+        self._finish(receives, sources, nap=False)
         return tags, joined, lengths
 
     def _probe(self, peer: int, status: MPI.Status) -> None:
@@ -155,3 +169,9 @@ class Wire:
 
         if not are_all_done():
             self._watch.wait(are_all_done, awaited, nap)
+
+
+def _chunks(message: Bytes) -> list[Bytes]:
+    """Views of a long message. MPI keeps their order, as they have one sender and one tag."""
+    first = message.nbytes % CHUNK_SIZE or CHUNK_SIZE
+    return np.split(message.reshape(-1), range(first, message.nbytes, CHUNK_SIZE))

@@ -48,7 +48,7 @@ class Measured:
 
     def Isend(self, buffer, destination, tag):
         size = memoryview(buffer).nbytes
-        record = control if tag in (LONG, READY) and size == 0 else self._record
+        record = control if (tag == READY or tag >= LONG) and size == 0 else self._record
         record.append([destination, int(tag), size])
         return self._comm.Isend(buffer, destination, tag)
 
