@@ -21,3 +21,17 @@ services:
       # On one kernel MPICH may otherwise find shared memory, and bypass the network.
       UCX_TLS: tcp,self
       UCX_NET_DEVICES: eth0
+
+  # Under a rootless engine, root is the user who started the job, and no other owns their files.
+  rootless-server:
+    extends: {service: node}
+    user: root
+    tmpfs:
+      - /root:mode=700
+
+  rootless-client:
+    extends: {service: rootless-server}
+    # When sshd runs as root, it insists on confining its unauthenticated half.
+    cap_add: [SETGID, SETUID, SYS_CHROOT]
+    tmpfs:
+      - /run/sshd:mode=755

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -192,6 +193,34 @@ def test_a_job_survives_a_kill_a_pause_and_an_interrupt(base, shards):
     assert outcome.status == 0, outcome.err
     undisturbed = run("--shards", shards, *flags)
     assert_same_run(read_log(log), undisturbed, but=[*SURROUNDINGS, "monitor_bytes"])
+
+
+def pretend_the_engine_is_rootless(monkeypatch):
+    docker = Path("bin/docker")
+    docker.parent.mkdir()
+    docker.write_text(f"""#!/bin/sh
+        [ "$1" != info ] || exec echo '[name=seccomp,profile=builtin name=rootless]'
+        exec {shutil.which("docker")} "$@"
+        """)
+    docker.chmod(0o755)
+    monkeypatch.setenv("PATH", str(docker.parent.resolve()), prepend=os.pathsep)
+
+
+@pytest.mark.skipif(os.getuid() != 0, reason="needs root, whose files are root's in a container")
+def test_under_a_rootless_engine_the_job_uses_and_leaves_the_users_own_files(
+    base, rows, monkeypatch
+):
+    """As there, the user's files are root's in the containers, and cannot be given away."""
+    pretend_the_engine_is_rootless(monkeypatch)
+    monkeypatch.delenv("SUDO_UID", raising=False)
+    Path(shutil.copy(rows, "private.svm")).chmod(0o600)
+    flags = ["--data", "private.svm", "--clients", 1, "--rounds", 3, "--out", "job"]
+    with command(base, *flags) as process:
+        outcome = finish(process)
+    assert outcome.status == 0, outcome.err
+    assert read_log("job/results/log.h5")["transport"].startswith("2 ranks")
+    assert Path("job/results/plot.png").is_file()
+    assert {path.stat().st_uid for path in Path("job").rglob("*")} == {0}
 
 
 def test_a_refused_job_leaves_nothing(base, shards):

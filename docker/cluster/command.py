@@ -110,6 +110,7 @@ def _run(flags: argparse.Namespace, job_flags: list[str]) -> int:
 
     job_flags += _passed_on(flags, (*_LABEL_FLAGS, "timeout"))
     with folder.discarded_unless_logged():
+        folder.check_access()
         if flags.shards:
             folder.link_shards(flags.shards)
         elif not flags.resume:

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Self
 
 from .image import IMAGE
-from .machines import hand_over
-from .tools import UsageError, call
+from .tools import ClusterError, UsageError, call, succeeds
+from .users import engine_has, hand_over, user
 
 LOG = "log.h5"
 PLOT = "plot.png"
@@ -81,6 +81,18 @@ class JobFolder:
                     with suppress(OSError):
                         self.path.rmdir()
 
+    def check_access(self) -> None:
+        """An engine with userns-remap maps no user of a container to the host's user."""
+        if not engine_has("userns"):
+            return
+        hand_over(self.results)
+        if not succeeds(*_in_image(_mount(self.results, "/job")), "test", "-w", "/job"):
+            raise ClusterError(
+                f"containers cannot write to {self.results}, because this Docker engine remaps "
+                "their users (userns-remap). Use a rootless engine or one without that setting, "
+                f"or let the remapped users write to {self.path} with a default ACL"
+            )
+
     def link_shards(self, source: Path) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
         self.shards.symlink_to(source.resolve())
@@ -118,7 +130,8 @@ class JobFolder:
 
 
 def _in_image(mounts: list[str]) -> list[str]:
-    return ["docker", "run", "--rm", "--init", "--network=none", *mounts, IMAGE]
+    limits = ["--network=none", "--cap-drop=ALL", f"--user={user()}"]
+    return ["docker", "run", "--rm", "--init", *limits, *mounts, IMAGE]
 
 
 def _mount(source: Path, target: str, *options: str) -> list[str]:

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 from .local_base import LOCAL_BASE, make_base
 from .local_layer import stage_layer
-from .tools import BUILD, CHECKOUT, USER_ID, call, has_image, say, succeeds
+from .tools import BUILD, CHECKOUT, call, has_image, say, succeeds
+from .users import image_user_id
 
 IMAGE = "detvr-mpi"
 PUBLIC_BASE = "debian:bookworm-slim"
@@ -27,7 +28,7 @@ def build_image(base: str | None = None) -> None:
                 recipe = [stage_layer()]
         else:
             recipe = ["--file", CHECKOUT / "docker" / "Dockerfile", CHECKOUT]
-            recipe += ["--build-arg", f"BASE={base}", "--build-arg", f"USER_ID={USER_ID}"]
+            recipe += ["--build-arg", f"BASE={base}", "--build-arg", f"USER_ID={image_user_id()}"]
         say(f"building the image {IMAGE}")
         call("docker", "build", "--force-rm", "--tag", IMAGE, *recipe)
 

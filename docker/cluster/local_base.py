@@ -16,7 +16,6 @@ from tempfile import TemporaryDirectory
 from .tools import (
     CHECKOUT,
     PIP,
-    USER_ID,
     ClusterError,
     call,
     digest,
@@ -25,6 +24,7 @@ from .tools import (
     say,
     succeeds,
 )
+from .users import image_user_id
 
 LOCAL_BASE = "detvr-mpi-base"
 VENV = "/opt/detvr"
@@ -50,7 +50,8 @@ def make_base() -> None:
     """Make LOCAL_BASE, unless it was made from the same ingredients."""
     requirements = _requirements()
     python = "{}.{}".format(*sys.version_info)
-    ingredients = digest([requirements, _DEBIAN_PACKAGES, _PREPARE.read_bytes(), USER_ID, python])
+    user_id = image_user_id()
+    ingredients = digest([requirements, _DEBIAN_PACKAGES, _PREPARE.read_bytes(), user_id, python])
     if has_image(LOCAL_BASE, f"label={_LABEL}={ingredients}"):
         return
     release, mirror = _find_debian(python)
@@ -130,7 +131,7 @@ def _bootstrap(root: Path, release: str, mirror: str) -> None:
 def _install(root: Path, wheels: Path) -> None:
     inside = ("chroot", root, "env", "--ignore-environment", "PATH=/usr/sbin:/usr/bin:/sbin:/bin")
     shutil.copy(_PREPARE, root / "tmp")
-    call(*inside, "sh", f"/tmp/{_PREPARE.name}", USER_ID, "--without-pip")
+    call(*inside, "sh", f"/tmp/{_PREPARE.name}", image_user_id(), "--without-pip")
     files = [f"/{wheel.relative_to(root)}" for wheel in sorted(wheels.iterdir())]
     (pip,) = (file for file in files if Path(file).name.startswith("pip-"))
     files.remove(pip)

@@ -14,7 +14,8 @@ from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 from .image import IMAGE
-from .tools import CHECKOUT, USER_ID, call, compose, say, succeeds
+from .tools import CHECKOUT, call, compose, say, succeeds
+from .users import hand_over, image_user_id, is_rootless
 
 SERVER = "server"
 # Where a client finds its shard, the server keeps its results, and all see the user's own files.
@@ -130,7 +131,7 @@ def running_cluster(
         # Compose reads a dollar sign as the start of a variable.
         file.write_text(description.replace("$", "$$"), encoding="utf-8")
         project = [*compose(), "--project-name", cluster.name, "--file", file]
-        environment = os.environ | {"DETVR_USER_ID": str(USER_ID)}
+        environment = os.environ | {"DETVR_USER_ID": str(image_user_id())}
         try:
             call(*project, "up", "--detach", environment=environment)
             cluster.exchange_keys()
@@ -153,13 +154,6 @@ def _signals_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
-def hand_over(folder: Path) -> None:
-    """Make a folder that the containers' user can write to."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if os.getuid() == 0:
-        os.chown(folder, USER_ID, -1)
-
-
 def _describe(
     cluster: Cluster, shards: Sequence[Path], results: Path, shared: Path | None
 ) -> dict[str, Any]:
@@ -170,8 +164,11 @@ def _describe(
         return place | {"read_only": target != RESULTS}
 
     def service(machine: str, source: Path, target: str) -> dict[str, Any]:
+        kind = "node"
+        if is_rootless():
+            kind = "rootless-server" if machine == SERVER else "rootless-client"
         return {
-            "extends": {"file": str(CHECKOUT / "docker" / "compose.yaml"), "service": "node"},
+            "extends": {"file": str(CHECKOUT / "docker" / "compose.yaml"), "service": kind},
             "container_name": cluster.container(machine),
             "hostname": machine,
             "volumes": [mount(source, target), *([mount(shared, SHARED)] if shared else [])],

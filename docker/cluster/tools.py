@@ -16,8 +16,6 @@ from typing import Any
 CHECKOUT = Path(__file__).resolve().parents[2]
 BUILD = CHECKOUT / "build" / "image"
 PIP = (sys.executable, "-m", "pip")
-# The host's user owns the results, unless that is root: the containers are never root.
-USER_ID = os.getuid() or int(os.environ.get("SUDO_UID", 0)) or 1000
 
 _LINES_QUOTED = 20
 
