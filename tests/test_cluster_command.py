@@ -3,7 +3,9 @@
 import os
 import signal
 import subprocess
+import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -52,8 +54,36 @@ def test_the_base_is_public_if_it_can_be_pulled(stand_in, pull_status, base):
     assert choose_base() == base
 
 
+def test_an_engine_that_remaps_users_is_named_as_why_nothing_can_be_written(stand_in):
+    stand_in("docker", """case $1 in info) echo '[name=userns]' ;; run) exit 1 ;; esac""")
+    flags = ["--base", "any", "--out", "job"]
+    assert "userns-remap" in spawn(*flags, program=[CHECKOUT / "docker" / "run.py"]).error(1)
+    assert not Path("job").exists()
+
+
 def test_rates_are_in_bits():
     assert [parse_rate(text) for text in ("64kbit", "2.5Mbit")] == [64_000, 2_500_000]
+
+
+def signal_the_slurm_script(number, restarts=0):
+    with subprocess.Popen(
+        ["sh", CHECKOUT / "launch" / "slurm.sbatch", "--method", "gd"],
+        env=os.environ | {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as script:
+        try:
+            while script.poll() is None and not Path("begun").exists():
+                time.sleep(0.02)
+            # Slurm warns only the script, but cancels all its processes.
+            (os.kill if number == signal.SIGUSR1 else os.killpg)(script.pid, number)
+            script.wait(30)
+        finally:
+            with suppress(ProcessLookupError):  # It kills what the script leaves behind.
+                os.killpg(script.pid, signal.SIGKILL)
+        return finish(script)
 
 
 @pytest.mark.parametrize(
@@ -70,19 +100,7 @@ def test_the_slurm_script_requeues_only_when_out_of_time(stand_in, number, resta
     if restarts:
         Path("runs").mkdir()
         Path("runs/slurm-7.h5").touch()
-    with subprocess.Popen(
-        ["sh", CHECKOUT / "launch" / "slurm.sbatch", "--method", "gd"],
-        env=os.environ | {"SLURM_JOB_ID": "7", "SLURM_RESTART_COUNT": str(restarts)},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    ) as script:
-        while script.poll() is None and not Path("begun").exists():
-            time.sleep(0.02)
-        # Slurm warns only the script, but cancels all its processes.
-        (os.kill if number == signal.SIGUSR1 else os.killpg)(script.pid, number)
-        outcome = finish(script)
+    outcome = signal_the_slurm_script(number, restarts)
     flag = "--resume" if restarts else "--out"
     assert outcome.out == f"detvr run --method gd {flag} runs/slurm-7.h5\n"
     if is_requeued:
@@ -90,3 +108,30 @@ def test_the_slurm_script_requeues_only_when_out_of_time(stand_in, number, resta
     else:
         assert outcome.status == INTERRUPTED_STATUS
         assert not Path("requeued").exists()
+
+
+HYDRA = f"""
+import pathlib, signal, sys, time
+
+def save(*_):
+    time.sleep(0.3)
+    print("saved")
+    sys.exit({INTERRUPTED_STATUS})
+
+signal.signal(signal.SIGUSR1, save)
+signal.signal(signal.SIGTERM, save)
+time.sleep(0.2)
+pathlib.Path("begun").touch()
+time.sleep(60)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
+def test_the_slurm_script_sees_through_an_mpirun_that_is_a_script(stand_in, number):
+    """Intel's is one, and a site may put another round it."""
+    Path("hydra.py").write_text(HYDRA)
+    stand_in("scontrol", 'echo "$@" >requeued')
+    stand_in("intel-mpirun", f"{sys.executable} hydra.py; exit $?")
+    stand_in("mpirun", "intel-mpirun; exit $?")
+    assert signal_the_slurm_script(number).out == "saved\n"
+    assert Path("requeued").exists() == (number == signal.SIGUSR1)
