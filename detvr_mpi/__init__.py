@@ -42,11 +42,14 @@ _HOMES = {
     "logs.reader": ("Log", "Run", "load_log"),
     "model": ("Model",),
 }
+_PORTABLE = ("api.results", "errors", "model")  # A pickled result loads on any system.
 
 
 def __getattr__(name: str) -> object:
     for home, names in _HOMES.items():
         if name in names:
+            if home not in _PORTABLE:
+                import_module(f"{__name__}.systems").check_system()
             return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -6,12 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-# What launchers pass on to every rank, when a user or a scheduler wants the job to end.
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-
 
 def handling_stop_signals(handler: Any) -> AbstractContextManager[None]:
-    return handling_signals(_STOP_SIGNALS, handler)
+    """Those that launchers pass on to every rank, when a user or a scheduler ends the job."""
+    return handling_signals((signal.SIGINT, signal.SIGTERM, signal.SIGUSR1), handler)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A scikit-learn classifier. It needs the extra: `pip install 'detvr-mpi[sklearn]'`."""
 
+import copy
 import warnings
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 try:
+    from joblib.parallel import get_active_backend  # type: ignore[import-untyped]
     from sklearn.base import BaseEstimator, ClassifierMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.metaestimators import available_if
@@ -17,10 +19,11 @@ except ImportError as error:
         "detvr_mpi.sklearn needs scikit-learn 1.6 or later: pip install 'detvr-mpi[sklearn]'"
     ) from error
 
-from detvr_mpi.api.fitting import fit
+from detvr_mpi import fit
 from detvr_mpi.api.results import Result
 from detvr_mpi.arrays import Floats
 from detvr_mpi.errors import InputError
+from detvr_mpi.transport.launcher import ALONE, portable
 
 __all__ = ["DetVRClassifier"]
 
@@ -35,6 +38,10 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     method with the fewest bytes, on the convex objective of the pooled rows, with an intercept.
     `clients` defaults to 20, or to one a row if there are fewer. More than two classes are each
     fitted against the rest.
+
+    Under mpirun every rank must make the same fits, in the same order. Those that `n_jobs` gives to
+    joblib's workers are each made alone, to the same weights. Clones and copies share a `comm`,
+    and a pickle leaves it out.
 
     After `fit`, it has `classes_`, `coef_`, `intercept_`, `n_iter_`, and in `results_` the history
     and the ledger of each model.
@@ -108,6 +115,8 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         settings |= settings.pop("options") or {}
         if settings["clients"] is None:
             settings["clients"] = min(_CLIENTS, X.shape[0])
+        if get_active_backend()[0].nesting_level:  # A worker takes fits in an order of its own.
+            settings["comm"] = ALONE
         try:
             result = fit(X, is_positive, **{"log_every": 0, **settings})
         except InputError as error:
@@ -120,6 +129,36 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 stacklevel=3,
             )
         return result
+
+    @property
+    def _comm(self) -> object:
+        return self.options.get("comm") if isinstance(self.options, dict) else None
+
+    def _with_comm(self, comm: object) -> Self:
+        twin = copy.copy(self)
+        twin.options = {**(self.options or {}), "comm": comm}
+        return twin
+
+    def __sklearn_clone__(self) -> Self:
+        if self._comm is None:
+            return super().__sklearn_clone__()
+        return self._with_comm(None).__sklearn_clone__()._with_comm(self._comm)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        memo[id(self._comm)] = self._comm
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __getstate__(self) -> object:
+        if self._comm is None:
+            return super().__getstate__()
+        return vars(self._with_comm(portable(self._comm)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

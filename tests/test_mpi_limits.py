@@ -15,12 +15,16 @@ def test_messages_beyond_the_longest_count_go_both_ways_with_the_same_bytes():
     features, limit = INBOX_SIZE // 4, INBOX_SIZE
     flags = [*generate((5, 3, 4), features=features).write_shards(), "--method", "det-dasha"]
     flags += ["--shape", "identity", "--tol", 0]
-    for step in ([*flags, "--rounds", 2, "--out"], ["--rounds", 4, "--resume"]):
+    # A resume sends each rank the number of its round, as monitor bytes.
+    for step, but in [
+        ([*flags, "--rounds", 2, "--out"], []),
+        (["--rounds", 4, "--resume"], ["monitor_bytes"]),
+    ]:
         assert attempt(*step, "alone.h5").status == 0
         outcome = spawn(*step, "apart.h5", ranks=3, program=[PROGRAMS / "chunked.py", limit])
         assert outcome.status == 0, outcome.err
         assert [int(chunks) > 1 for chunks in outcome.out.split()] == [True] * 3
-        assert_same_run(read_log("apart.h5"), read_log("alone.h5"))
+        assert_same_run(read_log("apart.h5"), read_log("alone.h5"), but)
 
 
 @pytest.mark.parametrize(("rank", "name"), [(0, "the server (rank 0)"), (1, "rank 1")])

@@ -17,7 +17,8 @@ from detvr_mpi import __version__, kernels
 from detvr_mpi.errors import JobError
 from detvr_mpi.streams import write_line
 from detvr_mpi.threads import THREAD_VARIABLES
-from detvr_mpi.transport.launcher import Launch, Library
+from detvr_mpi.transport.ancestry import is_in_srun_shell
+from detvr_mpi.transport.launcher import ONE_PROCESS, Launch, Library
 from detvr_mpi.transport.links import Links
 from detvr_mpi.transport.trial import Mpirun
 from detvr_mpi.units import format_bytes
@@ -62,6 +63,7 @@ def execute(flags: Namespace, links: Links) -> int:
         _check_launch(report, launch, library)
     else:
         _check_mpirun(report, library)
+        _check_surroundings(report)
     _check_kernel(report)
     _check_threads(report)
     _check_machine(report)
@@ -120,6 +122,16 @@ def _check_mpirun(report: _Report, library: Library | None) -> None:
         report.fail("match", "no: a trial on two ranks failed", error)
     else:
         report.show("match", "yes: a trial on two ranks worked")
+
+
+def _check_surroundings(report: _Report) -> None:
+    if os.environ.get(ONE_PROCESS) == "1":
+        report.notes.append(f"{ONE_PROCESS} is 1, so even under mpirun each process works alone")
+    if is_in_srun_shell(os.environ):
+        report.notes.append(
+            "in this shell from `srun --pty`, a command works in one process. An mpirun or srun "
+            "that waits for the shell's own cores needs SLURM_OVERLAP=1, as the trial had"
+        )
 
 
 def _check_kernel(report: _Report) -> None:

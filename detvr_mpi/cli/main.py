@@ -3,10 +3,12 @@
 import signal
 import sys
 from collections.abc import Sequence
+from itertools import takewhile
 
 from detvr_mpi.errors import JobError
 from detvr_mpi.handlers import handling_stop_signals
 from detvr_mpi.streams import print_error, print_note
+from detvr_mpi.systems import check_system
 from detvr_mpi.threads import limit_blas_threads
 from detvr_mpi.transport.launcher import Launch, join_job
 from detvr_mpi.transport.startup import limited_start
@@ -19,21 +21,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     limit_blas_threads()
     arguments = sys.argv[1:] if arguments is None else arguments
-    launch = Launch.detect()
-    if "doctor" in arguments[:1]:  # It must work where joining the job would not.
-        if launch is not None and launch.rank > 0:
+    launch, world = Launch.detect(), None
+    is_first = launch is None or launch.rank == 0
+    if is_inquiry := _is_inquiry(arguments):
+        if not is_first:
             return 0
         launch = None
     try:
+        check_system()
         # There is nothing to keep yet, and no Python handler could run while MPI starts.
         with handling_stop_signals(signal.SIG_DFL), limited_start(launch, arguments):
             from detvr_mpi.engine.host import Host
             from detvr_mpi.engine.roles import take_role
 
-            if world := join_job(launch):
+            if not is_inquiry and (world := join_job(launch)):
                 world.Barrier()  # The first messages, which a firewall may stop.
     except JobError as error:
-        if launch is not None and launch.rank > 0:
+        if not is_first:
             return 0
         print_error(str(error))
         return error.exit_status
@@ -51,3 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         finally:
             links.close(status)
     return status
+
+
+def _is_inquiry(arguments: Sequence[str]) -> bool:
+    """Whether rank 0 answers alone, which must work where joining the job would not."""
+    flags = takewhile(lambda word: word != "--", arguments)
+    return "doctor" in arguments[:1] or any(word in ("-h", "--help", "--version") for word in flags)

@@ -10,11 +10,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 from detvr_mpi.errors import InputError
+from detvr_mpi.transport.ancestry import is_child_of_rank, is_in_srun_shell
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 Communicator: TypeAlias = "MPI.Comm"  # A string, as importing the class would start MPI.
+
+# 1 has a process work alone, and 0 has it believe the launcher's variables wherever they came from.
+ONE_PROCESS = "DETVR_ONE_PROCESS"
+# In place of a communicator: this process alone. Unlike MPI.COMM_SELF, it needs no MPI.
+ALONE = "this process alone"
 
 _OPEN_MPI = "Open MPI's mpirun"
 _HYDRA = "MPICH's mpirun"
@@ -43,6 +49,20 @@ class Launch:
 
     @classmethod
     def detect(cls, environment: Mapping[str, str] = os.environ) -> Self | None:
+        """The launch of which this process is a rank, if there is one."""
+        launch = cls._described_by(environment)
+        choice = environment.get(ONE_PROCESS)
+        if launch is None or choice == "0":
+            return launch
+        is_alone = (
+            choice == "1"
+            or is_in_srun_shell(environment)
+            or is_child_of_rank(lambda other: cls._described_by(other) == launch)
+        )
+        return None if is_alone else launch
+
+    @classmethod
+    def _described_by(cls, environment: Mapping[str, str]) -> Self | None:
         for launcher, mark, rank, size in _LAUNCHERS:
             if mark in environment and environment.get(rank, "").isdecimal():
                 count = environment.get(size, "")
@@ -104,6 +124,11 @@ class Library:
 
 def join_job(launch: Launch | None) -> "Communicator | None":
     """Start MPI and return the world, or None if this process is on its own."""
+    if (choice := os.environ.get(ONE_PROCESS, "")) not in ("", "0", "1"):
+        raise InputError(
+            f"{ONE_PROCESS} is {choice!r}; set it to 1 to work in one process, or to 0 to join the "
+            "job that the launcher's variables describe, or unset it"
+        )
     if launch is None or launch.size == 1:
         return None
     library = Library.load()
@@ -121,11 +146,22 @@ def join_job(launch: Launch | None) -> "Communicator | None":
 
 def usable(comm: Communicator) -> "Communicator | None":
     """A caller's own communicator, or None if it holds this process alone."""
+    if isinstance(comm, str) and comm == ALONE:
+        return None
     from mpi4py import MPI
 
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm is {comm!r}, but it must be an intracommunicator with this rank")
     return comm if comm.size > 1 else None
+
+
+def portable(comm: object) -> str | None:
+    """What stands for a communicator in a pickle, which a process without MPI may load.
+
+    The world is the default anyway. Any other means nothing there, and the fit is made alone.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    return None if comm is None or (mpi and comm == mpi.COMM_WORLD) else ALONE
 
 
 def _mismatch(launch: Launch, vendor: str) -> InputError:
@@ -138,5 +174,6 @@ def _mismatch(launch: Launch, vendor: str) -> InputError:
     return InputError(
         f"the launcher and the MPI library do not match: {launch.launcher} started this job, but "
         f"mpi4py uses {vendor}, so every process would be rank 0 of 1. Either {remedy}, or "
-        "install into an environment whose only MPI is the launcher's"
+        "install into an environment whose only MPI is the launcher's. If each process is meant "
+        f"to work alone, set {ONE_PROCESS}=1"
     )

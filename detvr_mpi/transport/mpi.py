@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 from detvr_mpi.arrays import NOTHING, Bytes
 from detvr_mpi.errors import InputError, JobError, explain
-from detvr_mpi.streams import print_error
+from detvr_mpi.streams import print_error, print_note
 from detvr_mpi.transport import TIME_TO_PRINT
 from detvr_mpi.transport.links import Links
 from detvr_mpi.transport.protocol import Request, Responder, decode_json, encode_json
@@ -42,7 +42,7 @@ _TIME_TO_ABORT = 5.0
 class MpiLinks(Links):
     """Rank 0's links to all the other ranks."""
 
-    def __init__(self, comm: MPI.Comm, note: Callable[[str], None]) -> None:
+    def __init__(self, comm: MPI.Comm, note: Callable[[str], None] = print_note) -> None:
         vendor, version = MPI.get_vendor()
         description = f"{comm.size} ranks on {vendor} {'.'.join(map(str, version))}"
         super().__init__(comm.size - 1, description)

@@ -15,7 +15,7 @@ from itertools import pairwise
 
 from detvr_mpi.streams import print_error
 from detvr_mpi.transport import DEFAULT_TIMEOUT, TIME_TO_PRINT
-from detvr_mpi.transport.launcher import Launch
+from detvr_mpi.transport.launcher import ONE_PROCESS, Launch
 
 # In seconds. A rank that is only slow to start cannot say so, and gets at least this long.
 SHORTEST_START = 60.0
@@ -41,7 +41,7 @@ def limited_start(launch: Launch | None, arguments: Sequence[str]) -> Iterator[N
                 print_error(
                     f"the ranks have not all joined the job after {seconds:g} s. Look for a dead "
                     "machine, one without this installation, or a firewall between them; if they "
-                    "are only slow, raise --timeout"
+                    f"are only slow, raise --timeout. If there are no others, set {ONE_PROCESS}=1"
                 )
                 time.sleep(TIME_TO_PRINT)
                 os.kill(process, signal.SIGKILL)

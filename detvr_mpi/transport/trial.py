@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from detvr_mpi.errors import JobError
-from detvr_mpi.transport.launcher import Launch, join_job
+from detvr_mpi.transport.launcher import ONE_PROCESS, Launch, join_job
 
 TIME_LIMIT = 60
 
@@ -53,6 +53,8 @@ def _output(command: list[str]) -> str:
     try:
         process = subprocess.Popen(
             command,
+            # In a shell from srun, a new step would wait for the cores that the shell holds.
+            env=os.environ | {ONE_PROCESS: "0", "SLURM_OVERLAP": "1"},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
