@@ -60,23 +60,21 @@ class Wire:
         """Send each peer its message, which must be contiguous."""
         send = self._comm.Isend
         sends = []
-        destinations = []
-        long_peers = []
+        long_messages = []
         for peer, message in zip(self._peers, messages, strict=True):
             if message.nbytes <= INBOX_SIZE:
                 sends.append(send(message, peer, tag))
-                destinations.append(peer)
                 continue
-            chunks = _chunks(message)
-            self._comm.Send(NOTHING, peer, LONG + len(chunks) - 1)
-            sends += [send(chunk, peer, tag) for chunk in chunks]
-            destinations += [peer] * len(chunks)
-            long_peers.append(peer)
-        if long_peers:
-            self._finish(
-                [self._comm.Irecv(bytearray(), to, READY) for to in long_peers], long_peers
-            )
-        self._finish(sends, destinations, nap=not long_peers)
+            first, *rest = _chunks(message)
+            self._comm.Send(NOTHING, peer, LONG + len(rest))
+            sends.append(send(first, peer, tag))
+            long_messages.append((peer, [send(chunk, peer, tag) for chunk in rest]))
+        if long_messages:
+            peers = [peer for peer, _ in long_messages]
+            self._finish([self._comm.Irecv(bytearray(), peer, READY) for peer in peers], peers)
+            for peer, later_sends in long_messages:
+                self._finish(later_sends, [peer] * len(later_sends), nap=False)
+        self._finish(sends, self._peers, nap=not long_messages)
 
     def receive(self) -> tuple[list[int], Bytes, list[int]]:
         """Take a message from each peer: their tags, their bytes joined, and their lengths."""
@@ -84,9 +82,9 @@ class Wire:
         MPI.Prequest.Startall(self._receives)
         self._finish(self._receives, self._peers, statuses)
         tags = [status.tag for status in statuses]
-        if max(tags) >= LONG:
-            return self._receive_long(tags)
         lengths = [status.count for status in statuses]
+        if 0 in lengths and max(tags) >= LONG:
+            return self._receive_long(tags)
         parts = [inbox[:length] for inbox, length in zip(self._inboxes, lengths, strict=True)]
         return tags, np.frombuffer(bytearray().join(parts), np.uint8), lengths
 
