@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from detvr_mpi.logs.reader import Log, Run, load_log
     from detvr_mpi.model import Model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "History",
     "InputError",

@@ -121,10 +121,10 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             result = fit(X, is_positive, **{"log_every": 0, **settings})
         except InputError as error:
             raise ValueError(str(error)) from None
-        if result.status != "converged":
+        if result.status != "converged" or result.advice:
+            ending = f"{self.method} ended as {result.status} at round {result.history.round[-1]:,}"
             warnings.warn(
-                f"{self.method} ended as {result.status} at round {result.history.round[-1]:,}; "
-                "scale the features, or raise rounds or tol",
+                f"{ending}. {result.advice}" if result.advice else ending,
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -1,4 +1,4 @@
-"""Convex problems on raw columns, and their minima by a direct solve that shares no code with ours."""
+"""Convex problems on raw columns, and their minima by a direct solve apart from our code."""
 
 from dataclasses import dataclass
 
@@ -82,7 +82,7 @@ class Convex:
 
 
 def random_problem(seed, loss):
-    """Columns and labels are shifted and scaled by up to 10⁹ either way, keeping six digits or more.
+    """Columns and labels are shifted and scaled by up to 10⁹ either way, keeping six digits.
 
     Some columns are correlated, constant, repeated, mostly zero, or have a few huge entries.
     """

@@ -7,7 +7,7 @@ from scipy.special import expit
 from benchmarks import fewest_bytes
 from detvr_mpi import compare, fit, parts
 from detvr_mpi.errors import JobError
-from detvr_mpi.methods.adaptive import units
+from detvr_mpi.methods.scaling.statistics import describe
 from detvr_mpi.objectives import build_objective
 from detvr_mpi.transport.local import LocalLinks
 from detvr_mpi.transport.protocol import Request
@@ -80,8 +80,8 @@ def test_the_units_of_the_features_hardly_matter(scales):
 def test_a_rare_feature_with_a_large_entry_keeps_the_usual_unit():
     matrix = np.ones((200, 7))
     matrix[:, 0], matrix[:, 1] = 16, 16 * (np.arange(200) == 0)
-    objective = build_objective(Dense([matrix], [np.ones(200)]).shards(), lam=0.01)
-    _, octaves = units.describe(objective, objective.gradients(np.zeros(7)))
+    shards = Dense([matrix], [np.ones(200)]).shards()
+    _, octaves = describe(build_objective(shards, lam=0.01), shards)
     assert octaves.tolist() == [[4, 0, 0, 0, 0, 0, 0]]
 
 

@@ -119,8 +119,8 @@ class _Watcher(Observer):
 
     def finished(self, run: RunRecord) -> None:
         if run.status in (Status.DIVERGED, Status.STALLED):
-            ending = f"{run.method} {run.status} at round {run.history[-1].round:,}"
-            self.note(f"{ending}: {run.advice}" if run.advice else ending)
+            cause = f": {run.advice}" if run.advice else f" at round {run.history[-1].round:,}"
+            self.note(f"{run.method} {run.status}{cause}")
         elif run.advice:
             self.note(run.advice)
 

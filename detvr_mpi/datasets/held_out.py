@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from detvr_mpi.datasets.conventions import Conventions, targets
 from detvr_mpi.datasets.index_base import IndexCounts, beyond_chance, evidence
 from detvr_mpi.datasets.rows import Rows, starts_of
-from detvr_mpi.datasets.source import Batch, Stream
+from detvr_mpi.datasets.source import Batch, Batches
 from detvr_mpi.errors import InputError
 
 
 def read_held_out(
-    source: Stream[Batch],
+    source: Batches[Batch],
     conventions: Conventions,
     note: Callable[[str], None],
     *,
@@ -61,7 +61,7 @@ def read_held_out(
         )
 
 
-def _check_no_zero(source: Stream[Batch], batch: Batch, is_given: bool) -> None:
+def _check_no_zero(source: Batches[Batch], batch: Batch, is_given: bool) -> None:
     columns = batch.rows.columns
     if columns.all():
         return
@@ -79,7 +79,7 @@ def _check_no_zero(source: Stream[Batch], batch: Batch, is_given: bool) -> None:
 
 
 def _check_chance(
-    source: Stream[Batch], counts: IndexCounts, training: IndexCounts, has_classes: bool
+    source: Batches[Batch], counts: IndexCounts, training: IndexCounts, has_classes: bool
 ) -> None:
     if beyond_chance([each if has_classes else each.pooled() for each in (training, counts)]):
         raise InputError(
@@ -98,7 +98,7 @@ def _is_foreign(batch: Batch, conventions: Conventions) -> NDArray[np.bool_]:
     return (labels != conventions.positive_label) & (labels != conventions.negative_label)
 
 
-def _check_labels(source: Stream[Batch], batch: Batch, conventions: Conventions) -> None:
+def _check_labels(source: Batches[Batch], batch: Batch, conventions: Conventions) -> None:
     is_foreign = _is_foreign(batch, conventions)
     if is_foreign.any():
         row = int(is_foreign.argmax())

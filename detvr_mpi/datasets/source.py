@@ -28,7 +28,7 @@ class Batch:
 Kind = TypeVar("Kind", bound=Batch, covariant=True)
 
 
-class Stream(Protocol[Kind]):
+class Batches(Protocol[Kind]):
     """Rows that can be read at least once. Messages call it `name`, and a place in it `unit`."""
 
     name: str
@@ -38,7 +38,7 @@ class Stream(Protocol[Kind]):
         """All the rows, or an InputError."""
 
 
-class Source(Stream[Kind], Protocol):
+class Source(Batches[Kind], Protocol):
     """Rows that can be read more than once."""
 
     def batches(self, labels_only: bool = False) -> Iterator[Kind]:

@@ -32,8 +32,8 @@ def advice_on(run: RunRecord, settings: RunSettings) -> str | None:
             remedy = "features that nearly depend on others do this, so drop some or raise --lam"
             remedy += "" if run.config["intercept"] else ", or centre them with --intercept"
         return (
-            f"no step lowers the objective after round {last.round:,}, where {state}. The log "
-            f"holds that model; {remedy}"
+            f"no step lowers the objective after round {last.round:,}, where {state}. That "
+            f"model is kept; {remedy}"
         )
     remedies = [f"more --rounds{'' if is_small else _forecast(run, settings.tol)}"]
     if not method_of(settings.method).is_scaled:

@@ -13,7 +13,7 @@ import numpy as np
 from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Floats, Ints, to_bytes
 from detvr_mpi.engine import newton_bound, trial_descent
 from detvr_mpi.engine.monitor import Exact, exact_mean, gather
-from detvr_mpi.engine.newton_bound import Gap, Penalty
+from detvr_mpi.engine.newton_bound import Gap, Ridge
 from detvr_mpi.methods.scaling.coordinates import Scaling, Support
 from detvr_mpi.objectives import LOSSES, REGULARISERS
 from detvr_mpi.settings import ProblemSettings
@@ -31,7 +31,7 @@ _BLOCK = 16
 _CONSTANT_STEPS = 20
 
 
-class Finding(NamedTuple):
+class Reading(NamedTuple):
     """`excess` is the gap over what is allowed, so a model is right if that is at most 1."""
 
     excess: float
@@ -65,7 +65,7 @@ class GapMeter:
             return 0.0
         return float(gather(self._links, Request.ROUNDING, NOTHING, 1).mean())
 
-    def measure(self, exact: Exact, share: float, spent: float) -> Finding:
+    def measure(self, exact: Exact, share: float, spent: float) -> Reading:
         """Whether f − f* is at most `share` of f_c − f, where f_c is the best constant model's.
 
         `spent` is what the run's rounds have cost, or infinity if no more are to come.
@@ -78,8 +78,8 @@ class GapMeter:
         else:
             gap = self._by_trying(exact, allowed)
         if gap.size <= allowed:
-            return Finding(gap.size / allowed if gap.size else 0.0, gap.is_separable)
-        return Finding(gap.size / allowed if gap.size > allowed > 0 else math.inf, False)
+            return Reading(gap.size / allowed if gap.size else 0.0, gap.is_separable)
+        return Reading(gap.size / allowed if gap.size > allowed > 0 else math.inf, False)
 
     def _bound(self, exact: Exact, allowed: float, usual_value: float, spent: float) -> Gap:
         """The cheapest bound that will do, or else the best that is worth its bytes."""
@@ -90,7 +90,7 @@ class GapMeter:
         regulariser, weights = REGULARISERS[problem.regulariser], exact.x.copy()
         lam = np.full(features, problem.lam)
         lam[features - problem.intercept :] = weights[features - problem.intercept :] = 0
-        penalty = Penalty(lam * regulariser.gradient(weights), lam * regulariser.firmness(weights))
+        penalty = Ridge(lam * regulariser.gradient(weights), lam * regulariser.firmness(weights))
 
         def with_curvature_of(columns: Ints) -> Gap:
             size, has_lost_rank = newton_bound.bound(
@@ -98,10 +98,8 @@ class GapMeter:
             )
             return Gap(size, has_lost_rank and may_be_separable)
 
-        whole, evaluation = (
-            newton_bound.cost(clients, features),
-            2 * FLOAT_SIZE * clients * features,
-        )
+        whole = newton_bound.cost(clients, features)
+        evaluation = 2 * FLOAT_SIZE * clients * features
         if problem.lam:
             terms = (exact.gradient**2 / penalty.curvatures)[: features - problem.intercept]
             gap = Gap(math.inf if problem.intercept else float(terms.sum()))

@@ -8,6 +8,7 @@ import numpy as np
 from detvr_mpi.arrays import FLOAT_SIZE, Floats, Ints, to_bytes, triangle_size, unpack_triangle
 from detvr_mpi.engine.monitor import gather
 from detvr_mpi.methods.scaling.messages import encode_indices
+from detvr_mpi.objectives.duality import extend_factor
 from detvr_mpi.transport.links import Links
 from detvr_mpi.transport.protocol import Request
 
@@ -24,7 +25,7 @@ _FACTOR_ROUNDING = 1e-13
 _FLAT_SLOPE = 10
 
 
-class Penalty(NamedTuple):
+class Ridge(NamedTuple):
     """The regulariser's part in g, and in the diagonal of H."""
 
     gradient: Floats
@@ -47,7 +48,7 @@ def cost(clients: int, features: int) -> float:
 def bound(
     links: Links,
     columns: Ints,
-    penalty: Penalty,
+    penalty: Ridge,
     has_intercept: bool,
     allowed: float,
     usual_value: float,
@@ -57,11 +58,10 @@ def bound(
     The columns must include all that have no penalty. Over `allowed`, it is only an estimate.
     """
     count, others = len(columns), np.delete(np.arange(len(penalty.gradient)), columns)
-    means = gather(links, Request.BLOCK, encode_indices(columns), count * has_intercept).mean(
-        axis=0
-    )
+    sums = gather(links, Request.BLOCK, encode_indices(columns), count * has_intercept)
+    means = sums.mean(axis=0)
     centres = np.append(means[:-1] / (means[-1] or 1), 0) if has_intercept else means
-    dropped_loss, ranks = 0.0, []
+    dropped_loss, ranks = 0.0, list[int]()
     for _ in range(_PASSES):
         replies = gather(links, Request.FACTOR, to_bytes(centres), count + triangle_size(count))
         if not np.isfinite(replies).all():
@@ -88,14 +88,14 @@ def _pooled(triangles: Floats, curvatures: Floats) -> Floats:
     factor = np.diag(np.sqrt(curvatures))
     for triangle in triangles / math.sqrt(len(triangles)):
         own = np.triu(unpack_triangle(triangle, len(curvatures)))
-        factor = np.linalg.qr(np.vstack([factor, own]), "r")
+        factor = extend_factor(factor, own)
     return factor
 
 
 def _newton_step(
     factor: Floats, gradient: Floats, centres: Floats, flat_slope: float
 ) -> tuple[Floats | None, int]:
-    """−H⁻¹g and the rank of H. There is no step if f slopes along a line on which it is straight."""
+    """−H⁻¹g and the rank of H. There is no step if f slopes along a line where it is straight."""
     spreads = np.linalg.norm(factor, axis=0)
     roundings = _FACTOR_ROUNDING * spreads
     if len(centres):

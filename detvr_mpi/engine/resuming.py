@@ -228,7 +228,7 @@ def is_finished(run: RunRecord, settings: RunSettings) -> bool:
     """Whether a logged run has nothing left to do under these settings."""
     if run.status is Status.CONVERGED:
         first, last = run.history[0], run.history[-1]
-        # Release 0.1.0 has no `stop`, and tested the gradient alone. Its checkpoints are judged anew.
+        # A log with no `stop` was tested on its gradient alone. Its checkpoint is judged anew.
         stop = run.config.get("stop", "gradient" if run.checkpoint else "model")
         if stop == "model" and settings.tol == run.config["tol"]:
             return True

@@ -51,7 +51,7 @@ def estimate_fall(
             there, slopes = value + unit * size, -gradient  # The line search backs away.
         elif value - there >= fall:
             fall = value - there
-            steepest = max(steepest, (slopes - gradient) @ step / (step @ step))
+            steepest = max(steepest, float((slopes - gradient) @ step / (step @ step)))
             if _CONDITION * (slopes @ slopes) <= steepest * allowed:
                 raise _Settled
         if _MARGIN * fall > allowed or evaluations == EVALUATIONS:

@@ -81,6 +81,7 @@ class Run:
     sketch_noise: float | None
     test_loss: float | None
     test_accuracy: float | None
+    advice: str | None = None
 
     round: Ints
     objective: Floats
@@ -169,6 +170,7 @@ def _read_run(name: str, group: h5py.Group) -> Run:
         name=name,
         method=attributes["method"],
         status=Status(attributes["status"]),
+        advice=attributes.get("advice"),
         config=MappingProxyType(json.loads(attributes["config"])),
         **values,
     )

@@ -10,7 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
+from detvr_mpi.arrays import (
+    FLOAT_SIZE,
+    NOTHING,
+    Arrays,
+    Bytes,
+    Floats,
+    Indices,
+    to_bytes,
+    to_floats,
+)
 from detvr_mpi.methods.base import Clients, Exchange, Server
 from detvr_mpi.methods.scaling.coordinates import Scaling
 from detvr_mpi.methods.scipy_lbfgs import Search, check_scipy
@@ -35,6 +44,9 @@ class LbfgsServer(Server):
     """
 
     scaling: Scaling
+    height: float
+    exponents: Indices
+    _search: Search
     state = (
         *Server.state,
         *("value", "height", "searches"),

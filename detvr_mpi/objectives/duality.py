@@ -1,9 +1,9 @@
 """A client's part in bounding f − f* by a point of the dual problem.
 
-The losses' slopes at x are such a point but for the gradient that they leave. A step that changes a
-row's score by Δ changes its slope by about its curvature h times Δ, so the slopes that Newton's step
-foresees leave none. If a loss can have each of those, f − f* ≤ gᵀH⁻¹g. A row whose loss cannot is
-dropped: it is given the slope 0, which adds its loss to the bound, and the step is found again.
+The losses' slopes at x are such a point but for the gradient that they leave. A step that changes
+a row's score by Δ changes its slope by about its curvature h times Δ, so the slopes that Newton's
+step foresees leave none. If a loss can have each of those, f − f* ≤ gᵀH⁻¹g. A row whose loss cannot
+is dropped: it is given the slope 0, which adds its loss to the bound, and the step is found again.
 A step may be confined to a block of columns; the regulariser then absorbs the gradient of the rest.
 """
 
@@ -17,6 +17,11 @@ from detvr_mpi.objectives.linear import LinearObjective
 _EPSILON = np.finfo(np.float64).eps
 # The numbers in a dense chunk of rows.
 _CHUNK = 2**20
+
+
+def extend_factor(factor: Floats, rows: Floats) -> Floats:
+    """The triangle R for which RᵀR is that of `factor`, plus the Gram matrix of these rows."""
+    return np.asarray(np.linalg.qr(np.vstack([factor, rows]), "r"))
 
 
 def label_moments(objective: LinearObjective) -> Floats:
@@ -56,11 +61,12 @@ class DualPoint:
         """
         count = len(self._columns)
         self._centres = centres if len(centres) else np.zeros(count)
-        gradient, factor = np.zeros(count), np.zeros((count, count))
+        gradient = np.zeros(count)
+        factor: Floats = np.zeros((count, count))
         for rows, chunk in self._chunks():
             gradient += self._slopes[rows] @ chunk
             chunk *= np.sqrt(self._curvatures[rows, None])
-            factor = np.linalg.qr(np.vstack([factor, chunk]), "r")
+            factor = extend_factor(factor, chunk)
         return np.append(gradient, pack_triangle(factor))
 
     def try_step(self, step: Floats) -> Floats:
@@ -100,7 +106,6 @@ class DualPoint:
             rows = self._rows.take(np.arange(first, min(first + height, count)))
             chunk = np.zeros((len(rows), width + 1))
             chunk[:, places[self._client.shards.features :]] = 1
-            chunk[np.repeat(np.arange(len(rows)), rows.lengths), places[rows.columns]] = (
-                rows.entries
-            )
+            owners = np.repeat(np.arange(len(rows)), rows.lengths)
+            chunk[owners, places[rows.columns]] = rows.entries
             yield slice(first, first + height), chunk[:, :-1] - self._centres

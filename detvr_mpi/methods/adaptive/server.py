@@ -26,6 +26,10 @@ from detvr_mpi.objectives import REGULARISERS
 # The error that rounding may leave in g, as a share of g; and the share at which g is refined.
 _GRADIENT_NOISE = 0.09
 _TOO_NOISY = 0.5
+# A run that outlasts this many rounds, and two for each feature, is ill-conditioned: that error
+# hides its flat directions. From then on the error halves every 1 + d/4 rounds, this often at most.
+_USUAL_ROUNDS = 20
+_MOST_HALVINGS = 20
 # The gradients' grid widens only to stay within this many levels of the one wanted. Rounding to
 # the nearest point is unbiased only while the clients' errors are spread over a whole cell.
 _SLACK = 3
@@ -101,7 +105,7 @@ class AdaptiveServer(Server):
         reach = 1.0 if is_jump or length <= self.radius else self.radius / length
         step_level, whole = self._round_step(proposal.model, reach * proposal.step)
         value_level = level_of(_VALUE_GRID * reach * proposal.decrease)
-        grids = Grids(self._gradient_level(size), step_level, value_level)
+        grids = Grids(self._gradient_level(size, round_number), step_level, value_level)
         step = size_of(step_level) * whole.astype(np.float64)
         foreseen = proposal.losses_change(step)
         del proposal  # Its model can be large.
@@ -150,9 +154,11 @@ class AdaptiveServer(Server):
         jump = landscape.jump(usual, self.caution) if may_jump else None
         return jump or usual, jump is not None
 
-    def _gradient_level(self, size: float) -> int:
+    def _gradient_level(self, size: float, round_number: int) -> int:
         """The grid for the gradients at the end of a step from a g of this size."""
-        wanted = level_of(self._grid_for(_GRADIENT_NOISE * size * math.sqrt(self.rate)))
+        overdue = round_number - _USUAL_ROUNDS - 2 * len(self.x)
+        noise = _GRADIENT_NOISE / 2 ** clamp(overdue / (1 + len(self.x) / 4), 0, _MOST_HALVINGS)
+        wanted = level_of(self._grid_for(noise * size * math.sqrt(self.rate)))
         return max(min(wanted, self._grids.gradient), wanted - _SLACK, self.finest)
 
     def _round_step(self, model: Model, ideal: Floats) -> tuple[int, Indices]:

@@ -11,7 +11,7 @@ from detvr_mpi.methods.scaling.messages import MOMENTS
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.objectives.linear import LinearObjective
 
-# A feature within this many powers of two of the typical size counts as typical, and costs no bytes.
+# A feature within this many powers of two of the typical size counts as typical, and is free.
 _TYPICAL = 1.5
 _LARGEST_EXPONENT = 200
 # A feature is common if this share of the rows have it.
