@@ -44,6 +44,14 @@ def test_a_real_run_costs_what_its_log_says():
     assert row["bytes"] == (setup + log["bytes_up"][-1] + log["bytes_down"][-1]) / 2
 
 
+def test_a_small_gradient_is_not_the_target_of_a_run_that_tests_its_model():
+    tested = {"errors": [1, 1e-9, 1e-10, 1e-12], "config": {"stop": "model"}}
+    log = write_log("a.h5", made_run(**tested), made_run("gd", status="max_rounds", **tested))
+    assert [(row["reached"], row["rounds"]) for row in summary(log)] == [(1, 3), (0, None)]
+    assert "and the run has converged" in detvr("summary", log).out
+    assert [row["rounds"] for row in summary(log, "--tol", 1e-8)] == [1, 1]
+
+
 def test_seeds_share_a_row_across_logs_and_names_of_the_data():
     first = write_log("a.h5", made_run(errors=[1, 0]), data="here/rows.svm")
     second = write_log("b.h5", made_run(config={"seed": 1, "data": "copy"}), data="copy")

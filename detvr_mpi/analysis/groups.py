@@ -73,6 +73,7 @@ def _settings_of(log: Log, run: Run) -> dict[str, Any]:
     settings = {key: value for key, value in run.config.items() if key not in ("method", "shards")}
     if (given := run.config.get("method", run.method)) != run.method:
         settings["defined_in"] = given  # A user's method: two files may hold classes of one name.
+    settings.setdefault("stop", "gradient")  # Logs of release 0.1.0 had no other.
     source = str(log.attributes.get("data", ""))
     return settings | {"data": Path(source).name or source}
 

@@ -32,26 +32,40 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
 
 @dataclass(frozen=True)
 class Target:
-    """‖∇f‖² ≤ level, or, if it is relative, ‖∇f‖² ≤ level · ‖∇f(x⁰)‖²."""
+    """‖∇f‖² ≤ level, or, if it is relative, ‖∇f‖² ≤ level · ‖∇f(x⁰)‖².
+
+    With `needs_convergence`, a run that tested its model at this tolerance must have passed: on raw
+    columns the gradient can be small long before the model is right.
+    """
 
     level: float
     is_relative: bool = True
+    needs_convergence: bool = False
 
     def __str__(self) -> str:
-        return f"|grad|^2 <= {self.level:g}" + " of its first value" * self.is_relative
+        words = f"|grad|^2 <= {self.level:g}" + " of its first value" * self.is_relative
+        return words + ", and the run has converged" * self.needs_convergence
 
     def reached_at(self, run: Run) -> int | None:
         """The first logged point that meets it. A diverged run's gradient may vanish far out."""
         if run.status is Status.DIVERGED:
             return None
+        if self.needs_convergence and _tests_model_at(self.level, run):
+            return len(run.round) - 1 if run.status is Status.CONVERGED else None
         scale = run.grad_norm_sq[:1] if self.is_relative else 1.0
         points = np.flatnonzero(run.grad_norm_sq <= self.level * scale)
         return int(points[0]) if len(points) else None
 
 
+def _tests_model_at(tol: float, run: Run) -> bool:
+    return run.config.get("stop") == "model" and run.config["tol"] == tol
+
+
 def common_target(groups: Sequence[Group]) -> Target:
     """The loosest `--tol` of the runs, as none of them was stopped short of that."""
-    return Target(max(group.settings.get("tol") or 0 for group in groups) or RunSettings.tol)
+    tol = max(group.settings.get("tol") or 0 for group in groups) or RunSettings.tol
+    runs = (run for group in groups for run in group.runs)
+    return Target(tol, needs_convergence=any(_tests_model_at(tol, run) for run in runs))
 
 
 @dataclass(frozen=True)

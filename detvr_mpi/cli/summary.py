@@ -21,7 +21,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--tol",
         type=float,
         help="the target for |grad|^2, as a share of its first value "
-        "(default: the loosest --tol of the runs)",
+        "(default: to converge, at the loosest --tol of the runs)",
     )
     target.add_argument("--target", type=float, help="the target for |grad|^2 itself")
     parser.add_argument("--no-setup", action="store_true", help="leave out the set-up bytes")
