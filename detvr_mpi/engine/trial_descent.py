@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,30 @@ _PAIRS = 30
 # It ends early if the gradient would be harmless even where f is this many times flatter than in
 # the steepest direction met.
 _CONDITION = 1e12
+# A search that rounding brings to a halt shows little. Its gradient must be harmless at this one.
+_MODEST_CONDITION = 1e6
 # What is found is taken to be half of what there is, or a tenth if it was cut short.
 _MARGIN, _MARGIN_IF_CUT_SHORT = 2, 10
+# A change in f below this share of what is allowed may be mere rounding, which would end the search
+# in a long, flat valley. It is judged from the gradients, by the trapezoid rule.
+_NEGLIGIBLE = 0.05
 
 Function = Callable[[Floats], tuple[float, Floats]]
+
+
+class _Trial(NamedTuple):
+    """`height` is f less f(0), as the search has it."""
+
+    step: Floats
+    value: float
+    slopes: Floats
+    height: float
+
+    def then(self, step: Floats, value: float, slopes: Floats, negligible: float) -> "_Trial":
+        change = value - self.value
+        if abs(change) <= negligible:
+            change = float((self.slopes + slopes) @ (step - self.step)) / 2
+        return _Trial(step, value, slopes, self.height + change)
 
 
 class _Settled(Exception):
@@ -38,27 +59,32 @@ def estimate_fall(
         return 0.0 if size == 0 else math.inf
     # L-BFGS-B's first step has length 1, so that is made the unit.
     unit = size / curvature
+    lowest = _Trial(np.zeros(len(gradient)), value, gradient, 0.0)
     fall, steepest, evaluations = 0.0, 0.0, 0
 
     def scaled(point: Floats) -> tuple[float, Floats]:
-        nonlocal fall, steepest, evaluations
+        nonlocal lowest, fall, steepest, evaluations
         if not point.any():
             return 0.0, gradient / size
         step = unit * point
         there, slopes = function(step)
         evaluations += 1
         if not (math.isfinite(there) and np.isfinite(slopes).all()):
-            there, slopes = value + unit * size, -gradient  # The line search backs away.
-        elif value - there >= fall:
-            fall = value - there
+            trial = _Trial(step, there, -gradient, unit * size)  # The line search backs away.
+        else:
+            trial = lowest.then(step, there, slopes, _NEGLIGIBLE * allowed)
+        if trial.height <= lowest.height:
+            lowest, fall = trial, max(fall, value - there)
             steepest = max(steepest, float((slopes - gradient) @ step / (step @ step)))
             if _CONDITION * (slopes @ slopes) <= steepest * allowed:
                 raise _Settled
         if _MARGIN * fall > allowed or evaluations == EVALUATIONS:
             raise _Settled
-        return (there - value) / (unit * size), slopes / size
+        return trial.height / (unit * size), trial.slopes / size
 
     options = {"maxcor": _PAIRS, "ftol": 0, "gtol": 0, "maxls": 40}
     with suppress(_Settled):
         minimize(scaled, np.zeros(len(gradient)), jac=True, method="L-BFGS-B", options=options)
+        left = float(lowest.slopes @ lowest.slopes) / min(steepest or curvature, curvature)
+        return _MARGIN * fall + _MODEST_CONDITION * left
     return fall * (_MARGIN if evaluations < EVALUATIONS else _MARGIN_IF_CUT_SHORT)
