@@ -70,6 +70,22 @@ def test_failed_trials_never_raise_the_objective():
     assert sum(np.sum(np.diff(each.history.objective) == 0) for each in results) > 3
 
 
+def test_a_rise_that_the_rounding_of_the_objective_hides_is_not_accepted():
+    # About one run in eight meets a trial that raises f by under half a cell of the values' grid.
+    for origin in 10 * np.random.default_rng(0).normal(size=(60, 15)):
+        settings = {"clients": 1, "x0": origin, "rounds": 30, "tol": 0, "log_every": 1}
+        values = fit(ROWS, LABELS, method="adaptive", **settings).history.objective
+        assert (np.diff(values) <= 1e-13 * values[:-1]).all()
+
+
+def test_finer_gradients_take_it_through_an_ill_conditioned_problem():
+    times = np.linspace(1, 3, 200)
+    powers, wave = times[:, None] ** np.arange(1, 7), np.sin(3 * times)
+    result = fitted(powers, wave, loss="least-squares", lam=0, intercept=True, clients=2)
+    best = np.polynomial.Polynomial.fit(times, wave, 6)
+    assert result.model.scores(powers) == pytest.approx(best(times), abs=0.02)
+
+
 @pytest.mark.parametrize("scales", [1e-40, 1e40, np.geomspace(1e-3, 1e3, 15)], ids=str)
 def test_the_units_of_the_features_hardly_matter(scales):
     plain, scaled = (fitted(ROWS * each, lam=0, tol=1e-20) for each in (1, scales))

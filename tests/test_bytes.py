@@ -14,12 +14,13 @@ from tests.jobs import PROGRAMS, run
 from tests.problems import PAPER_METHODS, generate
 
 PLACING = {"HELLO", "LIST", "ASSIGN", "ROWS", "STOP"}
+MONITORING = {"EVALUATE", "SAVE", "ROUNDING", "BLOCK", "FACTOR", "NEWTON", "LABELS", "CONSTANT"}
 
 
 def account_of(tag):
     name = Request(tag).name
-    special = {"START": "rounds", "STEP": "rounds", "EVALUATE": "monitor", "SAVE": "monitor"}
-    return "placing" if name in PLACING else special.get(name, "setup")
+    accounts = {"placing": PLACING, "rounds": {"START", "STEP"}, "monitor": MONITORING}
+    return next((account for account, names in accounts.items() if name in names), "setup")
 
 
 def measured_outside(clients):

@@ -120,7 +120,7 @@ def test_a_rank_that_stops_answering_is_named_and_the_job_resumes(flags, where, 
 @pytest.mark.mpi
 def test_ranks_that_are_only_slow_are_waited_for(flags):
     """The server and a client each take their turn at being slow, and a third rank waits."""
-    flags += ["--rounds", 9, "--timeout", 1.2]
+    flags += ["--rounds", 9, "--tol", 0, "--timeout", 1.2]
     outcome = with_fault(flags, "0,2", "stepsizes.matrix:Matrix.__matmul__", 5, "slow")
     assert (outcome.status, outcome.err, outcome.out.count("dawdled")) == (0, "", 2)
 

@@ -1,9 +1,11 @@
-"""The baseline is SciPy's own L-BFGS-B, evaluation for evaluation."""
+"""The baseline is SciPy's own L-BFGS-B on scaled features, evaluation for evaluation."""
 
+import h5py
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import _lbfgsb, minimize
 
+from detvr_mpi.methods import scipy_lbfgs
 from detvr_mpi.objectives import build_objective
 from tests.jobs import assert_same_run, attempt, read_log, run
 from tests.problems import generate
@@ -19,17 +21,21 @@ def flags():
 
 
 def test_it_evaluates_the_points_that_scipy_does(flags):
+    assert attempt(*flags, "--tol", 0, "--rounds", 29, "--out", "log.h5").status == 0
+    log = read_log("log.h5")
+    with h5py.File("log.h5") as file:
+        scales = 2.0 ** file["runs/000-lbfgs/checkpoint/scaling_exponents"][()]
+    assert len(set(scales)) > 1, "no feature was scaled"
     objective = build_objective(PROBLEM.shards(), lam=PROBLEM.lam)
     seen = []
 
-    def evaluate(x):
-        values, gradients = objective.values_and_gradients(x)
+    def evaluate(scaled):
+        values, gradients = objective.values_and_gradients(scaled / scales)
         seen.append(values.mean())
-        return values.mean(), gradients.mean(axis=0)
+        return values.mean(), gradients.mean(axis=0) / scales
 
     options = {"ftol": 0, "gtol": 0, "maxfun": 30}
     minimize(evaluate, np.zeros(FEATURES), jac=True, method="L-BFGS-B", options=options)
-    log = run(*flags, "--tol", 0, "--rounds", 29)
     assert (np.diff(seen[:30]) > 0).any(), "no trial failed, so the line search went untested"
     np.testing.assert_allclose(log["objective"], np.minimum.accumulate(seen)[:30], rtol=1e-14)
 
@@ -58,6 +64,19 @@ def test_it_resumes_from_any_round_even_within_a_line_search(flags, values):
     assert_same_run(whole, read_log("parts.h5"), but=["monitor_bytes"])
 
 
+@pytest.mark.parametrize("fault", ["other arguments", "other steps"])
+def test_a_scipy_whose_private_routine_has_changed_is_refused(flags, monkeypatch, fault):
+    if fault == "other arguments":
+        monkeypatch.setattr(_lbfgsb, "setulb", lambda: None)
+    else:
+        monkeypatch.setattr(scipy_lbfgs, "_EVALUATE", scipy_lbfgs._NEW_ITERATE)
+        monkeypatch.setattr(scipy_lbfgs, "_NEW_ITERATE", -1)
+    scipy_lbfgs.check_scipy.cache_clear()
+    message = attempt(*flags).error()
+    assert "lbfgs cannot drive the L-BFGS-B of SciPy" in message
+    assert "--method adaptive" in message
+
+
 def test_values_that_need_a_compressor_are_refused(flags):
     message = attempt(*flags, "--values", "bits:4").error()
     assert "lbfgs sends float64 or float32" in message
@@ -72,6 +91,7 @@ def test_values_that_need_a_compressor_are_refused(flags):
     ],
 )
 def test_it_matches_a_dense_computation(real_data, name, lam, evaluations, objective):
-    log = run("--data", real_data(name), "--split", "contiguous", "--lam", lam, "--method", "lbfgs")
+    flags = ["--data", real_data(name), "--split", "contiguous", "--lam", lam]
+    log = run(*flags, "--method", "lbfgs", "--stop", "gradient")
     assert log["broadcasts"] == evaluations
     assert log["objective"][-1] == pytest.approx(objective, rel=1e-8)

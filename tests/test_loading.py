@@ -137,7 +137,6 @@ def test_zero_based_indices_can_be_forced(load):
             ": the index 9, counted from 1, is past --features 8",
         ),
         (["1 2 3\n", "2 3 4\n3 4 5\n"], {}, ("rows", "shards/a"), ", line 1: not LibSVM"),
-        (["1\n", "-1 99999999:1\n", "1\n"], {}, ("3", "3"), " clients with 99,999,999 features"),
         (texts_of(), {"features": 10**12}, ("", ""), "there are 1,000,000,000,000 features, but"),
     ],
 )

@@ -94,6 +94,9 @@ def test_a_format_1_log_opens_whole_and_resumes_to_what_its_command_gives():
         assert unbroken["config"].keys() >= before["config"].keys()
         for name in [*SERIES, *COUNTS]:
             assert after[name][:5].tobytes() == before[name].tobytes(), name
+        if METHODS[after["method"]].is_scaled:  # It begins anew at its stored point.
+            assert after["objective"][-1] < before["objective"][-1]
+            continue
         # Another processor may round differently from the one that began the log.
         for name in ("objective", "x", "x_sampled", *COUNTS):
             assert after[name] == pytest.approx(unbroken[name], rel=1e-9), (after["method"], name)

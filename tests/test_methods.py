@@ -131,7 +131,8 @@ def test_monitoring_changes_neither_the_iterates_nor_the_methods_bytes(flags, me
     assert often["x"].tobytes() == never["x"].tobytes()
     for name in ("bytes_up", "bytes_down"):
         assert often[name][-1] == never[name][-1]
-    assert often["monitor_bytes"] == never["monitor_bytes"] / 2 * 9
+    first = len(PROBLEM.labels) * 8 * (1 + PROBLEM.features)  # No x need go down for round 0.
+    assert often["monitor_bytes"] - first == 8 * (never["monitor_bytes"] - first) >= 8 * first
 
 
 def test_the_sampled_iterate_is_uniform_over_all_but_the_last(flags):

@@ -70,7 +70,7 @@ def test_a_set_is_downloaded_once_with_progress_and_keeps_its_own_width(
     assert "downloading http://127.0.0.1" in first.err
     assert "a1a: 19 of 19 kB" in first.err
     assert read_log("log.h5")["features"] == 119
-    assert detvr("run", "--data", "a1a", "--rounds", 1).err == ""
+    assert detvr("run", "--data", "a1a", "--rounds", 1, "--tol", 0).err == ""
     assert server.asked == ["/sets/a1a"]
     assert [(path.name, path.read_bytes()) for path in CACHE.iterdir()] == [("a1a", made_up())]
 

@@ -167,10 +167,9 @@ def test_checkpoints_leave_no_trace_and_a_run_without_one_starts_again(flags, ev
 
 @pytest.mark.parametrize("method", ["det-marina", "det-dasha", "gd"])
 def test_setting_up_again_is_charged_to_the_monitor(flags, method):
-    np.save(
-        "x0.npy", np.ones(7)
-    )  # A first job then sends its starting point, as a resumed one does.
-    flags += ["--method", method, "--x0", "x0.npy", "--log-every", 0]
+    # With --x0 a first job sends its starting point, as a resumed one does.
+    np.save("x0.npy", np.ones(7))
+    flags += ["--method", method, "--x0", "x0.npy", "--log-every", 0, "--tol", 0]
     begin(*flags, "--rounds", 2)
     before = read_log(LOG)
     with h5py.File(LOG) as file:

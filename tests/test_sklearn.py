@@ -1,8 +1,10 @@
 """The classifier within scikit-learn, and our weights against that library's own."""
 
+import warnings
+
 import numpy as np
 import pytest
-from sklearn.datasets import load_iris, load_svmlight_file
+from sklearn.datasets import load_breast_cancer, load_iris, load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -62,6 +64,28 @@ def test_a_grid_search_over_a_pipeline():
     search = GridSearchCV(pipeline, grid, cv=3).fit(*load_iris(return_X_y=True))
     assert search.best_params_["detvrclassifier__lam"] == 1e-3
     assert search.best_score_ > 0.9
+
+
+def test_raw_columns_need_no_scaler_and_raise_no_warning():
+    matrix, labels = load_breast_cancer(return_X_y=True)
+    theirs = rival("logistic", len(labels)).fit(matrix, labels)
+    for method in ("adaptive", "lbfgs"):
+        with warnings.catch_warnings(action="error"):
+            ours = DetVRClassifier(method=method).fit(matrix, labels)
+        assert ours.predict_proba(matrix) == pytest.approx(theirs.predict_proba(matrix), abs=0.02)
+
+
+def test_a_small_gradient_with_a_wrong_model_warns():
+    matrix, labels = load_breast_cancer(return_X_y=True)
+    classifier = DetVRClassifier(method="gd", rounds=50, tol=0.5)
+    with pytest.warns(ConvergenceWarning, match="has met tol, but .* or method adaptive"):
+        classifier.fit(matrix + 1e6, labels)
+
+
+def test_separable_rows_warn_without_a_penalty():
+    matrix, labels = load_iris(return_X_y=True)
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        DetVRClassifier(lam=0).fit(matrix, labels == 0)
 
 
 def test_options_reach_the_fit_and_an_unfinished_one_warns():

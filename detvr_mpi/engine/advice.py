@@ -41,7 +41,7 @@ def advice_on(run: RunRecord, settings: RunSettings) -> str | None:
     elif is_small:
         remedies.append("a larger --lam")
     return (
-        f"{run.method} has not converged in {last.round:,} rounds: {state}. "
+        f"{run.method} has not converged by round {last.round:,}: {state}. "
         f"Try {', or '.join(remedies)}"
     )
 
