@@ -1,8 +1,10 @@
-"""The bytes that `adaptive` and `lbfgs` move to reach ‖∇f‖² ≤ 1e-8 ‖∇f(0)‖².
+"""The bytes that `adaptive` and `lbfgs` move to converge.
 
-Bytes are the ledger's, for one client: set-up, up and down. `adaptive` runs with several seeds, and
-a row has their mean bytes, steps and broadcasts, and their highest final objective. Means over
-the rows are geometric.
+Bytes are the ledger's, for one client. A method's messages are its set-up and rounds, up and down.
+A job adds the monitor's: a quiet one has `--log-every 0 --checkpoint-every inf`, and a default one
+has neither flag. Each is compared with the messages alone of `lbfgs`, which hold all that it needs
+to log. `adaptive` runs with several seeds, and a row has their mean bytes and steps, and their
+highest final objective. Means over the rows are geometric.
 
 suite: five LibSVM sets at three values of λ, on 20 clients with a contiguous split. The exit status
 is 1 if `adaptive` misses a target there.
@@ -22,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from detvr_mpi import compare, load_log
+from detvr_mpi import compare
 from detvr_mpi.arrays import Floats
 
 Settings = dict[str, Any]
@@ -51,17 +53,20 @@ CASES: dict[str, list[tuple[str, Settings]]] = {
     ],
 }
 HEADS = (
-    "data | settings | lbfgs: evaluations | bytes | objective | adaptive: steps | broadcasts "
-    "| bytes | objective | times fewer | than float32"
+    "data | settings | lbfgs: evaluations | messages | objective | adaptive: steps | messages "
+    "| objective | quiet job | default job"
 )
+QUIET: Settings = {"log_every": 0, "checkpoint_every": math.inf}
+# Of the checkpoints, only the last is counted, so that the machine's speed plays no part.
+DEFAULT: Settings = {"log_every": None, "checkpoint_every": 1e9}
 
 
 @dataclass(frozen=True)
 class Cost:
     has_converged: bool
     steps: float
-    broadcasts: float
-    size: float
+    messages: float
+    job: float
     objective: float
 
 
@@ -70,22 +75,20 @@ class Row:
     lbfgs: Cost
     float32: Cost
     adaptive: Cost
+    quiet: Cost
 
     @property
     def saving(self) -> float:
-        return self.lbfgs.size / self.adaptive.size
-
-    @property
-    def saving_on_float32(self) -> float:
-        return self.float32.size / self.adaptive.size
+        return self.lbfgs.messages / self.adaptive.messages
 
     def __str__(self) -> str:
         base, own = self.lbfgs, self.adaptive
-        marks = ["" if each.has_converged else " (unconverged)" for each in vars(self).values()]
+        failed = [name for name, each in vars(self).items() if not each.has_converged]
         return (
-            f"{base.broadcasts:.0f}{marks[0]} | {base.size:,.0f} | {base.objective:.4f} | "
-            f"{own.steps:.0f}{marks[2]} | {own.broadcasts:.0f} | {own.size:,.0f} | "
-            f"{own.objective:.4f} | {self.saving:.1f} | {self.saving_on_float32:.1f}{marks[1]}"
+            f"{base.steps + 1:,.0f} | {base.messages:,.0f} | {base.objective:.4f} | "
+            f"{own.steps:.0f} | {own.messages:,.0f} | {own.objective:.4f} | "
+            f"{self.quiet.job:,.0f} | {own.job:,.0f}"
+            + "".join(f" ({name} unconverged)" for name in failed)
         )
 
 
@@ -99,49 +102,51 @@ def dense(condition: float, rows: int = 4000, features: int = 100) -> tuple[Floa
     return matrix, np.where(scores > random.logistic(size=rows), 1.0, -1.0)
 
 
-def costs(data: tuple[Any, ...], settings: Settings) -> list[Cost]:
+def cost(data: tuple[Any, ...], settings: Settings) -> Cost:
+    """That of the runs which differ in their seeds alone."""
     with TemporaryDirectory() as folder:
-        path = Path(folder, "log.h5")
-        usual: Settings = {"clients": 20, "split": "contiguous", "log_every": 1, "rounds": 5000}
-        compare(*data, out=path, checkpoint_every=math.inf, **usual | settings)
-        return [
-            Cost(
-                run.status == "converged",
-                int(run.round[-1]),
-                run.broadcasts,
-                (run.setup_bytes_up + run.setup_bytes_down + run.bytes_up[-1] + run.bytes_down[-1])
-                / run.clients,
-                float(run.objective[-1]),
-            )
-            for run in load_log(path).runs
-        ]
+        usual: Settings = {"clients": 20, "split": "contiguous", "rounds": 5000, **DEFAULT}
+        runs = compare(*data, out=Path(folder, "log.h5"), **usual | settings)
+    return Cost(
+        all(run.status == "converged" for run in runs),
+        fmean(run.history.round[-1] for run in runs),
+        fmean(run.ledger.per_client for run in runs),
+        fmean((run.ledger.total + run.ledger.monitor) / run.ledger.clients for run in runs),
+        max(run.history.objective[-1] for run in runs),
+    )
 
 
 def measure(folder: Path, name: str, settings: Settings, seeds: int) -> Row:
     kind, _, condition = name.partition(":")
     data = dense(float(condition)) if kind == "dense" else (folder / name,)
-    lbfgs, float32 = costs(data, settings | {"method": "lbfgs", "values": ["float64", "float32"]})
-    own = costs(data, settings | {"method": "adaptive", "seed": range(seeds)})
-    adaptive = Cost(
-        all(each.has_converged for each in own),
-        fmean(each.steps for each in own),
-        fmean(each.broadcasts for each in own),
-        fmean(each.size for each in own),
-        max(each.objective for each in own),
-    )
-    return Row(lbfgs, float32, adaptive)
+    lbfgs = settings | {"method": "lbfgs", "log_every": 1}
+    adaptive = settings | {"method": "adaptive", "seed": range(seeds)}
+    contenders = lbfgs, lbfgs | {"values": "float32"}, adaptive, adaptive | QUIET
+    return Row(*(cost(data, each) for each in contenders))
+
+
+def savings(rows: list[Row]) -> Iterator[str]:
+    """The lines of a table of how many times fewer bytes `adaptive` moves than `lbfgs`."""
+    yield "| what is counted | times fewer | in the worst case | than float32 | in the worst case |"
+    yield "|---|--:|--:|--:|--:|"
+    for name, sizes in {
+        "the method's messages": [row.adaptive.messages for row in rows],
+        "a quiet job": [row.quiet.job for row in rows],
+        "a default job": [row.adaptive.job for row in rows],
+    }.items():
+        ratios = np.array([(row.lbfgs.messages, row.float32.messages) for row in rows]).T / sizes
+        cells = (f"{geometric_mean(each):.1f} | {min(each):.1f}" for each in ratios)
+        yield f"| {name} | {' | '.join(cells)} |"
 
 
 def verdicts(rows: list[Row]) -> Iterator[tuple[str, bool]]:
     """Each figure of the whole table, and whether it meets its target."""
-    converged = sum(row.adaptive.has_converged for row in rows)
+    converged = sum(row.adaptive.has_converged and row.quiet.has_converged for row in rows)
     yield f"converged with every seed in {converged} of {len(rows)} cases", converged == len(rows)
     mean, least = geometric_mean(row.saving for row in rows), min(row.saving for row in rows)
-    on_float32 = geometric_mean(row.saving_on_float32 for row in rows)
-    words = f"{mean:.1f} times fewer bytes (target 10), and {on_float32:.1f} than with float32"
-    yield words, mean >= 10
+    yield f"{mean:.1f} times fewer bytes in its messages (target 10)", mean >= 10
     yield f"at least {least:.1f} times fewer in each case (target 4)", least >= 4
-    steps = geometric_mean(row.adaptive.steps / row.lbfgs.broadcasts for row in rows)
+    steps = geometric_mean(row.adaptive.steps / (row.lbfgs.steps + 1) for row in rows)
     yield f"{steps:.2f} steps for each evaluation of lbfgs (target 1.5)", steps <= 1.5
     excess = max(row.adaptive.objective - row.lbfgs.objective for row in rows)
     yield f"an objective at most {excess:.4f} above that of lbfgs (target 0.03)", excess <= 0.03
@@ -154,6 +159,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="?", choices=list(CASES), default="suite")
     parser.add_argument("--data", type=Path, help="the files' folder; default: DETVR_DATA")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--stop", choices=["model", "gradient"], default="model")
     options = parser.parse_args()
     folder, cases = options.data or Path(os.environ.get("DETVR_DATA", "")), CASES[options.cases]
     missing = {name for name, _ in cases if ":" not in name and not (folder / name).is_file()}
@@ -162,13 +168,13 @@ def main() -> None:
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
 
-    print(f"| {HEADS} |\n|---|---|{'--:|' * 9}")
+    print(f"| {HEADS} |\n|---|---|{'--:|' * 8}")
     rows = []
     for name, settings in cases:
-        rows.append(measure(folder, name, settings, options.seeds))
+        rows.append(measure(folder, name, settings | {"stop": options.stop}, options.seeds))
         words = ", ".join(f"{setting} {value}" for setting, value in settings.items())
         print(f"| {name} | {words} | {rows[-1]} |", flush=True)
-    print()
+    print("", *savings(rows), "", sep="\n")
     for words, is_met in verdicts(rows):
         print(words if is_met else f"{words}: MISSED")
     if options.cases == "suite" and not all(is_met for _, is_met in verdicts(rows)):
