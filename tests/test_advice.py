@@ -57,6 +57,12 @@ def test_separable_rows_get_a_note_unless_there_is_a_penalty(method, rows):
     assert ended(*write(Convex(matrix, labels)), "--method", method)[0] == ""
 
 
+def test_a_study_gives_a_note_once():
+    matrix = RAW["year-centred"].matrix
+    flags = write(Convex(matrix, np.sign(matrix[:, 0]), lam=0))
+    assert attempt(*flags, "--method", "adaptive,lbfgs", "--seed", "0,1").err.count("note:") == 1
+
+
 def test_rows_that_overlap_get_no_such_note():
     problem = Convex(RAW["date"].matrix, RAW["date"].labels, lam=0)
     assert ended(*write(problem), "--method", "adaptive")[0] == ""

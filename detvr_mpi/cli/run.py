@@ -86,8 +86,9 @@ def _figure_path(given: str, log: Path) -> Path:
 
 def _report_failures(runs: list[RunRecord]) -> int:
     advised = [run for run in runs if run.advice and run.status is not Status.STALLED]
-    for run in {(run.method, run.status): run for run in advised}.values():
-        print_note(str(run.advice))
+    one_for_each_method = {(run.method, run.status): str(run.advice) for run in advised}
+    for advice in dict.fromkeys(one_for_each_method.values()):
+        print_note(advice)
     for status, explanation, exit_status in (
         (Status.DIVERGED, _divergence, DIVERGED_STATUS),
         (Status.STALLED, _stall, STALLED_STATUS),
