@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
 
 from detvr_mpi import Result, fit, load_log, load_model
+from tests.direct import Convex
 from tests.jobs import attempt, detvr
 from tests.problems import PAPER_METHODS
 
@@ -117,20 +117,13 @@ def test_a_finished_run_stays_as_it_is():
     assert_as(EXPECTED["finished"]["stored"], run, load_model("finished.h5"))
 
 
-def logistic_minimum(matrix, labels, penalties):
-    """The function, and its least value by Newton's method."""
-
-    def value(x):
-        return np.logaddexp(0, -labels * (matrix @ x)).mean() + penalties @ x**2
-
-    x = np.zeros(matrix.shape[1])
-    for _ in range(30):
-        wrong = expit(-labels * (matrix @ x))
-        gradient = -(labels * wrong) @ matrix / len(labels) + 2 * penalties * x
-        hessian = (matrix.T * (wrong * (1 - wrong))) @ matrix / len(labels) + np.diag(2 * penalties)
-        x -= np.linalg.solve(hessian, gradient)
-    assert np.abs(gradient).max() < 1e-10
-    return value, value(x)
+def test_a_wrong_model_that_was_called_converged_is_mended_by_a_resume():
+    assert load_log("false-ending.h5").runs[0].status == "converged"
+    assert load_model("false-ending.h5").weights[0] < 0.1
+    outcome = attempt("--resume", "false-ending.h5")
+    assert outcome.status == 0, outcome.err
+    assert "goes on from its point, and learns the curvature afresh" in outcome.err
+    assert load_model("false-ending.h5").weights[0] == pytest.approx(2, rel=1e-2)
 
 
 @pytest.mark.parametrize("name", ["adaptive", "lbfgs", "adaptive-raw", "lbfgs-raw"])
@@ -146,14 +139,10 @@ def test_a_method_that_learns_its_step_goes_on_to_the_minimum(name):
     table = np.array(
         [[w.split(":")[-1] for w in line.split()] for line in text.splitlines()], float
     )
-    labels, matrix = table[:, 0], table[:, 1:]
-    penalties, constant = np.full(5, run.config["lam"]), np.log(2)
-    if run.config["intercept"]:
-        matrix, penalties = np.column_stack([matrix, np.ones(len(labels))]), np.append(penalties, 0)
-        _, constant = logistic_minimum(matrix[:, -1:], labels, penalties[-1:])
-    value, least = logistic_minimum(matrix, labels, penalties)
-    assert value(run.x) == pytest.approx(run.objective[-1], rel=1e-9)
-    assert value(run.x) - least <= 1e-4 * (constant - least)
+    problem = Convex(table[:, 1:], table[:, 0], "logistic", 0.001, run.config["intercept"])
+    model = load_model(f"{name}.h5")
+    assert problem.value(model.weights, model.intercept) == pytest.approx(run.objective[-1], 1e-9)
+    assert problem.share_missed(model.weights, model.intercept) <= 1e-4
 
 
 def test_a_pickled_result_opens_whole():

@@ -59,7 +59,16 @@ def facts(result, rows):
     }
 
 
+def write_false_ending():
+    """Ten points on a line of slope 2, at which the release says `converged` far too soon."""
+    years = np.arange(2011, 2021)
+    write_rows("years.svm", years[:, None], 2 * years - 3972)
+    settings = {"clients": 2, "loss": "least-squares", "lam": 0, "intercept": True}
+    fit("years.svm", method="lbfgs", **settings, out="false-ending.h5", overwrite=True)
+
+
 def main():
+    write_false_ending()
     random = np.random.RandomState(0)
     matrix = random.normal(size=(60, 5)).round(2)
     labels = np.where(matrix @ [1, -1, 0.5, 0, 2] > random.logistic(size=60), 1, -1)
