@@ -138,7 +138,10 @@ def as_table(summary: Summary) -> str:
         for line, cell in zip(lines, ["test accuracy", *cells], strict=True):
             line.append(cell)
     setup = "with" if summary.with_setup else "without"
-    notes = [f"Costs until {summary.target}. Bytes are per client, {setup} set-up."]
+    notes = [
+        f"Costs until {summary.target}.",
+        f"Bytes are per client, {setup} set-up. The monitor's are left out.",
+    ]
     if any(row.seeds > 1 for row in summary.rows):
         notes.append("Over seeds: the mean, and the standard deviation as a share of it.")
     if any(row.reached < row.seeds for row in summary.rows):

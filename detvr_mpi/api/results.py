@@ -78,5 +78,6 @@ class Result:
     def __repr__(self) -> str:
         return (
             f"<Result of {self.config['method']}: {self.status} at round "
-            f"{self.history.round[-1]:,}, {self.ledger.per_client:,.0f} bytes a client>"
+            f"{self.history.round[-1]:,}, {self.ledger.per_client:,.0f} bytes a client, "
+            f"and {self.ledger.monitor / self.ledger.clients:,.0f} to monitor>"
         )

@@ -87,7 +87,8 @@ class Terminal(Observer):
             self.fact(
                 "result",
                 f"{ending}: objective {last.objective:.7g}, |grad|^2 {last.grad_norm_sq:.3e}, "
-                f"{self._share(total)} a client with set-up",
+                f"{self._share(total)} a client with set-up, "
+                f"and {self._share(run.monitor_bytes)} to monitor",
             )
             self._test(run)
             return
