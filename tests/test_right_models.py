@@ -173,3 +173,16 @@ def test_with_the_nonconvex_regulariser_a_run_ends_at_a_local_minimum(name, meth
     problem = Convex(matrix * (1 + weights**2), labels, lam=0.01)
     assert problem.share_missed(weights / (1 + weights**2), result.model.intercept) <= PROMISE
     assert value < problem.least(slice(0))
+
+
+@pytest.mark.parametrize("unused", [0, 3000])
+def test_a_weight_that_the_nonconvex_regulariser_cannot_hold_has_not_converged(unused):
+    # Its feature is tiny, so its gradient is too, though it accounts for a third of f_c.
+    hidden = np.random.default_rng(0).normal(size=(400, 3))
+    problem = Convex(hidden * [1, 30, 1e-6], 3e5 + 4e4 * hidden.sum(axis=1), "least-squares", 0)
+    matrix = np.hstack([problem.matrix, np.zeros((400, unused))])
+    settings = {"loss": "least-squares", "intercept": True, "clients": 2, "rounds": 100}
+    lbfgs = fit(matrix, problem.labels, method="lbfgs", **settings)
+    assert lbfgs.status == "converged"
+    assert problem.share_missed(lbfgs.model.weights[:3], lbfgs.model.intercept) <= PROMISE
+    assert fit(matrix, problem.labels, method="gd", shape="diag", **settings).status == "max_rounds"

@@ -29,7 +29,10 @@ def advice_on(run: RunRecord, settings: RunSettings) -> str | None:
     if run.status is Status.STALLED:
         remedy = "a looser --tol would accept it"
         if is_small:
-            remedy = "features that nearly depend on others do this, so drop some or raise --lam"
+            remedy = (
+                "features that are tiny or nearly depend on others do this, so scale them up, "
+                "drop some or raise --lam"
+            )
             remedy += "" if run.config["intercept"] else ", or centre them with --intercept"
         return (
             f"no step lowers the objective after round {last.round:,}, where {state}. That "

@@ -87,10 +87,7 @@ class GapMeter:
         may_be_separable = problem.lam == 0 and not LOSSES[problem.loss].has_minimum
         if exact.value <= allowed:  # No loss is negative.
             return Gap(exact.value, may_be_separable)
-        regulariser, weights = REGULARISERS[problem.regulariser], exact.x.copy()
-        lam = np.full(features, problem.lam)
-        lam[features - problem.intercept :] = weights[features - problem.intercept :] = 0
-        penalty = Ridge(lam * regulariser.gradient(weights), lam * regulariser.firmness(weights))
+        penalty = self._ridge(exact)
 
         def with_curvature_of(columns: Ints) -> Gap:
             size, has_lost_rank = newton_bound.bound(
@@ -101,7 +98,7 @@ class GapMeter:
         whole = newton_bound.cost(clients, features)
         evaluation = 2 * FLOAT_SIZE * clients * features
         if problem.lam:
-            terms = (exact.gradient**2 / penalty.curvatures)[: features - problem.intercept]
+            terms = penalty.falls(exact.gradient)[: features - problem.intercept]
             gap = Gap(math.inf if problem.intercept else float(terms.sum()))
             if gap.size <= allowed:
                 return gap
@@ -117,6 +114,24 @@ class GapMeter:
         if whole == math.inf:
             return self._by_trying(exact, allowed)
         return with_curvature_of(np.arange(features))
+
+    def _ridge(self, exact: Exact) -> Ridge:
+        """The regulariser at x. A weight's reach grows with the curvature that its rows give it."""
+        problem, x = self._problem, exact.x
+        regulariser, lam = REGULARISERS[problem.regulariser], problem.lam
+        ridge = Ridge(
+            lam * regulariser.terms(x),
+            lam * regulariser.gradient(x),
+            lam * regulariser.firmness(x),
+            regulariser.reaches(x),
+        )
+        ridge = ridge.without(np.arange(len(x)) >= (len(x) - problem.intercept if lam else 0))
+        if not (np.abs(exact.gradient) > ridge.reaches * ridge.curvatures).any():
+            return ridge
+        support, scaling = self._scaling()
+        losses = np.ldexp(scaling.prior, 2 * scaling.exponents) / len(support)
+        losses = losses if len(losses) == len(x) else np.asarray(support.widen(losses))
+        return ridge._replace(reaches=ridge.reaches * (1 + losses / ridge.curvatures))
 
     def _by_trying(self, exact: Exact, allowed: float) -> Gap:
         support, scaling = self._scaling()

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from detvr_mpi.arrays import FLOAT_SIZE, Floats, Ints, to_bytes, triangle_size, unpack_triangle
 from detvr_mpi.engine.monitor import gather
@@ -15,7 +16,7 @@ from detvr_mpi.transport.protocol import Request
 # A client's factor takes 2md² operations, and the server holds them all.
 _MOST_FEATURES = 512
 _MOST_BYTES = 500_000_000
-# How often rows may be dropped before the bound is given up.
+# How often rows or penalties may be dropped before the bound is given up.
 _PASSES = 8
 # Features count as dependent where a combination of them is zero to within the rounding of their
 # entries, or within that of the factor, which is this share of their spread.
@@ -26,10 +27,28 @@ _FLAT_SLOPE = 10
 
 
 class Ridge(NamedTuple):
-    """The regulariser's part in g, and in the diagonal of H."""
+    """For each weight, the regulariser's part in f, in g and in the diagonal of H.
 
+    That curvature holds for a step within `reaches`.
+    """
+
+    values: Floats
     gradient: Floats
     curvatures: Floats
+    reaches: Floats
+
+    def of(self, columns: Ints) -> "Ridge":
+        return Ridge(*(each[columns] for each in self))
+
+    def without(self, is_dropped: NDArray[np.bool_]) -> "Ridge":
+        """As no penalty is negative, that lowers the least value of f by `values` at most."""
+        values, gradient, curvatures = (np.where(is_dropped, 0, each) for each in self[:3])
+        return Ridge(values, gradient, curvatures, np.where(is_dropped, np.inf, self.reaches))
+
+    def falls(self, gradient: Floats) -> Floats:
+        """A bound on what each weight can gain against this curvature alone."""
+        steps = gradient / self.curvatures
+        return np.where(np.abs(steps) <= self.reaches, gradient * steps, np.inf)
 
 
 class Gap(NamedTuple):
@@ -58,26 +77,32 @@ def bound(
     The columns must include all that have no penalty. Over `allowed`, it is only an estimate.
     """
     count, others = len(columns), np.delete(np.arange(len(penalty.gradient)), columns)
+    inside, outside = penalty.of(columns), penalty.of(others)
     sums = gather(links, Request.BLOCK, encode_indices(columns), count * has_intercept)
     means = sums.mean(axis=0)
     centres = np.append(means[:-1] / (means[-1] or 1), 0) if has_intercept else means
-    dropped_loss, ranks = 0.0, list[int]()
+    dropped_loss, ranks, replies = 0.0, list[int](), None
     for _ in range(_PASSES):
-        replies = gather(links, Request.FACTOR, to_bytes(centres), count + triangle_size(count))
+        if replies is None:
+            replies = gather(links, Request.FACTOR, to_bytes(centres), count + triangle_size(count))
         if not np.isfinite(replies).all():
             break
-        gradient = replies[:, :count].mean(axis=0) + penalty.gradient[columns]
-        factor = _pooled(replies[:, count:], penalty.curvatures[columns])
+        gradient = replies[:, :count].mean(axis=0) + inside.gradient
+        factor = _pooled(replies[:, count:], inside.curvatures)
         step, rank = _newton_step(factor, gradient, centres, _FLAT_SLOPE * math.sqrt(usual_value))
         if step is None:
             break
         gap, ranks = dropped_loss - float(gradient @ step), [*ranks, rank]
         if not gap <= allowed:
             return Gap(gap)
-        outcome = gather(links, Request.NEWTON, to_bytes(step), 2 + len(others)).mean(axis=0)
-        dropped, loss, left = outcome[0], outcome[1], outcome[2:] + penalty.gradient[others]
-        if not dropped:
-            return Gap(gap + float(left @ (left / penalty.curvatures[others])), rank < ranks[0])
+        if (is_far := np.abs(step) > inside.reaches).any():
+            loss, inside = float(inside.values[is_far].sum()), inside.without(is_far)
+        else:
+            outcome = gather(links, Request.NEWTON, to_bytes(step), 2 + len(others)).mean(axis=0)
+            dropped, loss, left = outcome[0], outcome[1], outcome[2:] + outside.gradient
+            if not dropped:
+                return Gap(gap + float(outside.falls(left).sum()), rank < ranks[0])
+            replies = None
         if (dropped_loss := dropped_loss + loss) > allowed:
             return Gap(dropped_loss)
     return Gap(math.inf)

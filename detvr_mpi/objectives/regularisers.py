@@ -29,6 +29,10 @@ class Regulariser(ABC):
     def firmness(self, x: Floats) -> Floats:
         """For each coordinate, a positive curvature that a minimum near x is taken to owe to r."""
 
+    @abstractmethod
+    def reaches(self, x: Floats) -> Floats:
+        """How far each coordinate may be from such a minimum for its firmness to count."""
+
 
 class NonConvex(Regulariser):
     """The paper's Σ x_t²/(1 + x_t²), whose second derivatives lie in [−1/2, 2]."""
@@ -47,6 +51,10 @@ class NonConvex(Regulariser):
         # curvature almost exactly to leave less than a tenth of r′(x)/x.
         return np.maximum((2 - 6 * x**2) / (1 + x**2), 0.2) / (1 + x**2) ** 2
 
+    def reaches(self, x: Floats) -> Floats:
+        # From 0 that is a pull of 1/2, and r can resist no more than 0.65.
+        return np.maximum(np.abs(x), 1) / 4
+
 
 class L2(Regulariser):
     """‖x‖²."""
@@ -62,6 +70,9 @@ class L2(Regulariser):
 
     def firmness(self, x: Floats) -> Floats:
         return np.full_like(x, 2.0)
+
+    def reaches(self, x: Floats) -> Floats:
+        return np.full_like(x, np.inf)
 
 
 REGULARISERS: dict[str, Regulariser] = {each.name: each for each in (NonConvex(), L2())}
