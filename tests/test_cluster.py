@@ -152,7 +152,10 @@ def test_one_command_runs_every_method_to_the_bits_of_one_process(base, rows):
         assert log["round"][-1] > 5
         # The path of a user's method is sent in its set-up.
         path = ["setup_bytes_down"] if log["method"] == "EF21" else []
-        assert_same_run(log, other, but=[*SURROUNDINGS, *path])
+        assert_same_run(log, other, but=[*SURROUNDINGS, *path, "parts_digests"])
+        # Those are listed by the path too.
+        ours, theirs = (list(json.loads(each["parts_digests"]).values()) for each in (log, other))
+        assert ours == theirs
 
 
 def test_a_job_survives_a_kill_a_pause_and_an_interrupt(base, shards):
