@@ -63,7 +63,9 @@ class Dense:
 
 def libsvm_text(matrix, labels):
     return "".join(
-        f"{label:+g}" + "".join(f" {j + 1}:{float(row[j])!r}" for j in np.flatnonzero(row)) + "\n"
+        f"{label:+.17g}"
+        + "".join(f" {j + 1}:{float(row[j])!r}" for j in np.flatnonzero(row))
+        + "\n"
         for row, label in zip(matrix, labels, strict=True)
     )
 

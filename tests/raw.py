@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.direct import Convex
+from tests.problems import libsvm_text
 
 
 def _line(positions, labels):
@@ -46,10 +47,6 @@ RAW = {
 
 def write(problem, name="rows.svm"):
     """Write the rows to a file, and return the flags that state the problem on two clients."""
-    lines = (
-        " ".join([repr(label), *(f"{j}:{entry!r}" for j, entry in enumerate(row, 1) if entry)])
-        for row, label in zip(problem.matrix.tolist(), problem.labels.tolist(), strict=True)
-    )
-    Path(name).write_text("\n".join(lines) + "\n")
+    Path(name).write_text(libsvm_text(problem.matrix, problem.labels))
     objective = ["--loss", problem.loss, "--regulariser", "l2", "--lam", problem.lam]
     return ["--data", name, "--clients", 2, *objective, "--intercept", "--weighting", "rows"]
