@@ -62,7 +62,7 @@ class LibsvmFile:
 
 
 class LibsvmStream:
-    """A file, a pipe, or for None standard input, as a `Batches`.
+    """A file, a pipe, or for None standard input, as `Batches`.
 
     Unless it `needs_labels`, it may have none, and each row then gets the label 0.
     """

@@ -125,7 +125,8 @@ class GapMeter:
             lam * regulariser.firmness(x),
             regulariser.reaches(x),
         )
-        ridge = ridge.without(np.arange(len(x)) >= (len(x) - problem.intercept if lam else 0))
+        is_intercept = np.arange(len(x)) >= len(x) - problem.intercept
+        ridge = ridge.without(is_intercept | (lam == 0))
         if not (np.abs(exact.gradient) > ridge.reaches * ridge.curvatures).any():
             return ridge
         support, scaling = self._scaling()
