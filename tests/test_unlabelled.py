@@ -148,3 +148,24 @@ def test_a_named_pipe_is_read():
     os.mkfifo("pipe")
     threading.Thread(target=Path("pipe").write_text, args=[BARE], daemon=True).start()
     assert MODEL.scores("pipe").tolist() == SCORES
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["1 1:1\n1 2:nan\n", "1:1\n2:nan\n", "1:1\n1 2:1\n", "+1:3 2:1\n", "1 0:1\n"],
+    ids=["pair", "unlabelled pair", "lone label", "weight", "index"],
+)
+@pytest.mark.parametrize(
+    "use",
+    [MODEL.scores, MODEL.evaluate, lambda name: Load(data=name, index_base=1)],
+    ids=["predict", "evaluate", "train"],
+)
+def test_a_refused_file_is_closed_while_its_error_is_still_held(monkeypatch, content, use):
+    files, unpack = [], text.open_unpacked
+    monkeypatch.setattr(text, "open_unpacked", lambda file: files.append(file) or unpack(file))
+    with pytest.raises(InputError) as caught:
+        use(written(content))
+    assert caught.value.__traceback__ is not None  # It holds the reader's frames.
+    assert files
+    # A stream's buffer is detached from the file, and a file's is closed.
+    assert all(file.raw is None or file.closed for file in files)

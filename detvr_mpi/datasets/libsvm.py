@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -71,12 +72,16 @@ class LibsvmStream:
 
     def __init__(self, path: Path | None, note: Callable[[str], None], needs_labels: bool) -> None:
         self.name = STANDARD_INPUT if path is None else str(path)
-        self._passages = stream_passages(path)
-        if not needs_labels:
-            self._passages = unlabelled.with_labels(self._passages, self.name, note)
+        self._path = path
+        self._note = note
+        self._needs_labels = needs_labels
 
     def batches(self) -> Iterator[TextBatch]:
-        return _batches(self._passages, self.name, labels_only=False)
+        passages: Iterable[tuple[int, bytes]]
+        with closing(stream_passages(self._path)) as passages:
+            if not self._needs_labels:
+                passages = unlabelled.with_labels(passages, self.name, self._note)
+            yield from _batches(passages, self.name, labels_only=False)
 
 
 def read_batches(path: Path, labels_only: bool = False) -> Iterator[TextBatch]:
@@ -84,7 +89,8 @@ def read_batches(path: Path, labels_only: bool = False) -> Iterator[TextBatch]:
 
     With `labels_only` the rows come without their pairs, which are not checked.
     """
-    return _batches(read_passages(path), str(path), labels_only)
+    with closing(read_passages(path)) as passages:
+        yield from _batches(passages, str(path), labels_only)
 
 
 def _batches(

@@ -24,6 +24,10 @@ PASSAGE_LENGTH = 2**20
 
 STANDARD_INPUT = "standard input"
 
+# Runs of whole lines, each with the number of its first line, from 1. They hold their file open,
+# so whoever reads them closes them: an error's traceback would keep them until it is collected.
+Passages = Generator[tuple[int, bytes], None, None]
+
 # Windows' `copy a + b` ends its result with this.
 _CONTROL_Z = b"\x1a"
 
@@ -86,14 +90,14 @@ def _pieces(file: io.BufferedReader) -> Generator[bytes, None, None]:
             yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
 
 
-def read_passages(path: Path) -> Iterator[tuple[int, bytes]]:
-    """The text as runs of whole lines, each with the number of its first line, from 1."""
+def read_passages(path: Path) -> Passages:
+    """The text of an ordinary file."""
     _status(path)
     with _reading(path), path.open("rb") as file:
         yield from _passages(file, path)
 
 
-def stream_passages(path: Path | None) -> Iterator[tuple[int, bytes]]:
+def stream_passages(path: Path | None) -> Passages:
     """The same for a single pass, so that it may be a pipe. None is standard input."""
     if path is not None:
         _status(path, may_be_pipe=True)
@@ -110,7 +114,7 @@ def stream_passages(path: Path | None) -> Iterator[tuple[int, bytes]]:
             file.detach()
 
 
-def _passages(file: io.BufferedReader, name: Path | str) -> Iterator[tuple[int, bytes]]:
+def _passages(file: io.BufferedReader, name: Path | str) -> Passages:
     line = 1
     unfinished = bytearray()
     with closing(_pieces(file)) as pieces:
