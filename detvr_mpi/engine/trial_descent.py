@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detvr_mpi.arrays import Floats
+from detvr_mpi.methods.trapezoid import trusted_change
 
 #: It evaluates f this often at most.
 EVALUATIONS = 200
@@ -35,9 +36,8 @@ class _Trial(NamedTuple):
     height: float
 
     def then(self, step: Floats, value: float, slopes: Floats, negligible: float) -> "_Trial":
-        change = value - self.value
-        if abs(change) <= negligible:
-            change = float((self.slopes + slopes) @ (step - self.step)) / 2
+        move = step - self.step
+        change = trusted_change(value - self.value, move, self.slopes, slopes, negligible)
         return _Trial(step, value, slopes, self.height + change)
 
 

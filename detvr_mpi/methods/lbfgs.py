@@ -23,6 +23,7 @@ from detvr_mpi.arrays import (
 from detvr_mpi.methods.base import Clients, Exchange, Server
 from detvr_mpi.methods.scaling.coordinates import Scaling
 from detvr_mpi.methods.scipy_lbfgs import Search, check_scipy
+from detvr_mpi.methods.trapezoid import trusted_change
 from detvr_mpi.settings import RunSettings
 
 # L-BFGS-B's first step has length 1. That stands unless it is this many powers of two from a safe
@@ -93,9 +94,9 @@ class LbfgsServer(Server):
     def _height_of(self, trial: Floats, value: float, gradient: Floats) -> float:
         if self.searches == 1:
             return value
-        change = value - self.value
-        if abs(change) <= _ROUNDING * abs(self.value):
-            change = float((self.estimate + gradient) @ (trial - self.x)) / 2
+        rounding = _ROUNDING * abs(self.value)
+        step = trial - self.x
+        change = trusted_change(value - self.value, step, self.estimate, gradient, rounding)
         return self.height + change
 
     def _advance(self, height: float, gradient: Floats) -> bool:
