@@ -156,6 +156,5 @@ class Model:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _score(self, rows: Rows) -> Floats:
-        owners = np.repeat(np.arange(len(rows)), rows.lengths)
         products = rows.entries * self.weights[rows.columns]
-        return np.bincount(owners, products, len(rows)).astype(np.float64) + self.intercept
+        return np.bincount(rows.owners(), products, len(rows)).astype(np.float64) + self.intercept

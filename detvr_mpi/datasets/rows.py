@@ -36,6 +36,10 @@ class Rows:
     def lengths(self) -> Ints:
         return np.diff(self.starts)
 
+    def owners(self) -> Ints:
+        """The row that holds each position of `columns` and `entries`."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
     def row_of(self, position: int) -> int:
         """The row that holds a position of `columns` and `entries`."""
         return int(np.searchsorted(self.starts, position, side="right")) - 1

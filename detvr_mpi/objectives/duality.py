@@ -85,15 +85,13 @@ class DualPoint:
     def _of_rows(self, function: Callable[[Floats, Floats], Floats]) -> Floats:
         return function(self._scores, self._rows.labels)
 
-    def _owners(self) -> Ints:
-        return np.repeat(np.arange(len(self._rows)), self._rows.lengths)
-
     def _times(self, x: Floats, entries: Floats) -> Floats:
-        products = np.bincount(self._owners(), entries * x[self._rows.columns], len(self._rows))
+        rows = self._rows
+        products = np.bincount(rows.owners(), entries * x[rows.columns], len(rows))
         return products + (x[-1] if self._client.intercept else 0.0)
 
     def _sums(self, weights: Floats, entries: Floats) -> Floats:
-        terms, width = entries * weights[self._owners()], self._client.shards.features
+        terms, width = entries * weights[self._rows.owners()], self._client.shards.features
         sums = np.bincount(self._rows.columns, terms, width).astype(np.float64)
         return np.append(sums, weights.sum()) if self._client.intercept else sums
 
@@ -106,6 +104,5 @@ class DualPoint:
             rows = self._rows.take(np.arange(first, min(first + height, count)))
             chunk = np.zeros((len(rows), width + 1))
             chunk[:, places[self._client.shards.features :]] = 1
-            owners = np.repeat(np.arange(len(rows)), rows.lengths)
-            chunk[owners, places[rows.columns]] = rows.entries
+            chunk[rows.owners(), places[rows.columns]] = rows.entries
             yield slice(first, first + height), chunk[:, :-1] - self._centres

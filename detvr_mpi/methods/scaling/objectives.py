@@ -37,7 +37,7 @@ def _centred_rows(shards: Shards, centring: Centring) -> Rows:
         return replace(rows, labels=labels)
     places = np.full(shards.features, -1, np.int32)
     places[centring.columns] = np.arange(len(centring.columns))
-    owners, places = np.repeat(np.arange(len(rows)), rows.lengths), places[rows.columns]
+    owners, places = rows.owners(), places[rows.columns]
     is_centred = places >= 0
     entries = rows.entries - np.append(centring.means, 0)[places]
 
