@@ -14,9 +14,9 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.logs.reader import Run, load_log
 from detvr_mpi.logs.record import Status
-from detvr_mpi.units import format_bytes
 from docker.cluster.command import parse_rate
 from docker.cluster.folder import LOG, JobFolder
 from docker.cluster.image import build_image

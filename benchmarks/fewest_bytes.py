@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 
 from detvr_mpi import compare
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 
 Settings = dict[str, Any]
 

@@ -16,10 +16,10 @@ from scipy.special import expit
 
 from benchmarks.inside import LAM, penalty_gradient, run_here, signed_rows
 from benchmarks.timing import compare, find_data
-from detvr_mpi.arrays import Floats
-from detvr_mpi.engine.observer import Observer
-from detvr_mpi.engine.problem import Problem
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.logs.record import Point, Status
+from detvr_mpi.server.loading import Problem
+from detvr_mpi.server.observer import Observer
 from detvr_mpi.settings import RunSettings
 
 

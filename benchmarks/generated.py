@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Ints
+from detvr_mpi._utils.arrays import Bytes, Ints
 
 ROW_LENGTH = 50
 

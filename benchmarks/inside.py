@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from detvr_mpi.arrays import Floats
-from detvr_mpi.datasets.libsvm import read_batches
+from detvr_mpi._utils.arrays import Floats
+from detvr_mpi.datasets.libsvm.reader import read_batches
 from detvr_mpi.datasets.rows import Rows
-from detvr_mpi.engine.host import Host
-from detvr_mpi.engine.job import NoLog, run_job
-from detvr_mpi.engine.observer import Observer
-from detvr_mpi.engine.studies import build_study
 from detvr_mpi.logs.record import RunRecord
+from detvr_mpi.server.job import NoLog, run_job
+from detvr_mpi.server.observer import Observer
 from detvr_mpi.settings import ProblemSettings
+from detvr_mpi.study.expand import build_study
 from detvr_mpi.transport.local import LocalLinks
+from detvr_mpi.worker.worker import Host
 
 LAM = ProblemSettings.lam
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.timing import compare, wall_seconds
-from detvr_mpi.transport.trial import Mpirun
+from detvr_mpi.transport.mpi.probe import Mpirun
 
 IDLE = [sys.executable, "-c", "import numpy, mpi4py.MPI"]
 JOB = [sys.executable, "-m", "detvr_mpi.run"]

@@ -10,11 +10,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.job import launcher
-from detvr_mpi.engine.host import Host
-from detvr_mpi.engine.loading import load_problem
-from detvr_mpi.engine.observer import Observer
+from detvr_mpi.server.loading import load_problem
 from detvr_mpi.settings import ProblemSettings
-from detvr_mpi.transport.launcher import Launch, join_job
+from detvr_mpi.transport.mpi.launcher import Launch, join_job
+from detvr_mpi.worker.worker import Host
 
 ROW_LENGTH = 50
 BLOCK_ROWS = 10_000
@@ -34,16 +33,16 @@ def play_rank(path: Path, clients: int) -> None:
     """Load a file or a folder, and leave this rank's CPU seconds and peak megabytes beside it."""
     world = join_job(Launch.detect())
     assert world is not None
-    from detvr_mpi.transport import mpi
+    from detvr_mpi.transport.mpi.links import SERVER, MpiLinks, serve
 
     began = time.process_time()
-    if world.rank == mpi.SERVER:
-        links = mpi.MpiLinks(world)
+    if world.rank == SERVER:
+        links = MpiLinks(world)
         data, shards = (None, str(path)) if path.is_dir() else (str(path), None)
-        load_problem(links, ProblemSettings(data, shards, clients), Observer())
+        load_problem(links, ProblemSettings(data=data, shards=shards, clients=clients), print)
         links.close(0)
     else:
-        mpi.serve(world, Host())
+        serve(world, Host())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     path.with_name(f"rank{world.rank}").write_text(json.dumps([time.process_time() - began, peak]))
 

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.datasets import load_svmlight_file
 
 from benchmarks.timing import compare
-from detvr_mpi.datasets.libsvm import read_batches
+from detvr_mpi.datasets.libsvm.reader import read_batches
 from detvr_mpi.datasets.rows import Rows
 
 # Features, entries in a row, and the format of a value.

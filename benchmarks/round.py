@@ -15,9 +15,9 @@ from scipy.special import expit
 
 from benchmarks.inside import LAM, penalty_gradient, run_here, signed_rows
 from benchmarks.timing import compare, find_data
-from detvr_mpi.arrays import Floats
-from detvr_mpi.engine.observer import Observer
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.logs.record import Point
+from detvr_mpi.server.observer import Observer
 
 WARM_UP = 5
 

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import detvr_mpi
-from detvr_mpi.datasets.named import locate
+from detvr_mpi.datasets.catalogue import locate
 from detvr_mpi.errors import InputError
 
 

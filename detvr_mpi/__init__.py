@@ -9,6 +9,8 @@ Names are imported when first used, so that importing the package loads neither 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from detvr_mpi._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from detvr_mpi.api.fitting import compare, fit
     from detvr_mpi.api.results import History, Ledger, Progress, Result
@@ -17,7 +19,6 @@ if TYPE_CHECKING:
     from detvr_mpi.logs.reader import Log, Run, load_log
     from detvr_mpi.model import Model
 
-__version__ = "0.2.0"
 __all__ = [
     "History",
     "InputError",
@@ -49,7 +50,7 @@ def __getattr__(name: str) -> object:
     for home, names in _HOMES.items():
         if name in names:
             if home not in _PORTABLE:
-                import_module(f"{__name__}.systems").check_system()
+                import_module(f"{__name__}._utils.systems").check_system()
             return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

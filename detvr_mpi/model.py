@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from detvr_mpi.arrays import Floats, SparseVector
+from detvr_mpi._utils.arrays import Floats, SparseVector
+from detvr_mpi.datasets.catalogue import locate
 from detvr_mpi.datasets.conventions import Conventions
 from detvr_mpi.datasets.held_out import read_held_out
-from detvr_mpi.datasets.libsvm import LibsvmStream
-from detvr_mpi.datasets.named import locate
+from detvr_mpi.datasets.in_memory import Table, UnlabelledTable
+from detvr_mpi.datasets.libsvm.reader import LibsvmStream
 from detvr_mpi.datasets.rows import Rows
-from detvr_mpi.datasets.tables import Table, UnlabelledTable
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives import LOSSES
 

@@ -14,7 +14,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from detvr_mpi.arrays import Bytes, Floats
+from detvr_mpi._utils.arrays import Bytes, Floats
 
 __all__ = ["Client", "Compressor", "Method", "Objective"]
 

@@ -20,10 +20,10 @@ except ImportError as error:
     ) from error
 
 from detvr_mpi import fit
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.api.results import Result
-from detvr_mpi.arrays import Floats
 from detvr_mpi.errors import InputError
-from detvr_mpi.transport.launcher import ALONE, portable
+from detvr_mpi.transport.mpi.launcher import ALONE, portable
 
 __all__ = ["DetVRClassifier"]
 

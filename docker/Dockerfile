@@ -19,7 +19,7 @@ COPY detvr_mpi /source/detvr_mpi
 # The import fails the build if the compiled modules were left out.
 RUN /opt/detvr/bin/pip install --no-cache-dir "/source[mpich]" \
     && /opt/detvr/bin/python -c "import detvr_mpi.kernels.compiled, \
-        detvr_mpi.datasets.scanner, detvr_mpi.methods.adaptive.compiled_coder"
+        detvr_mpi.datasets.libsvm.scanner, detvr_mpi.coding.compiled"
 
 FROM system
 COPY --from=build /opt/detvr /opt/detvr

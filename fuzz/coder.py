@@ -7,10 +7,10 @@ from unittest.mock import patch
 import numpy as np
 
 from detvr_mpi import kernels
-from detvr_mpi.arrays import Bytes, Indices
+from detvr_mpi._utils.arrays import Bytes, Indices
+from detvr_mpi.coding.arithmetic import LARGEST
+from detvr_mpi.coding.channel import Channel
 from detvr_mpi.errors import JobError
-from detvr_mpi.methods.adaptive.interval import LARGEST
-from detvr_mpi.methods.adaptive.messages import Channel
 from fuzz.messages import damaged
 
 # The Python twin is slow, so only the compiled coder gets the long vectors.

@@ -5,13 +5,14 @@ from random import Random
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Floats
+from detvr_mpi._utils.arrays import Bytes, Floats
 from detvr_mpi.compressors import build_compressor
 from detvr_mpi.compressors.changes import apply_changes, encode_changes
 from detvr_mpi.compressors.packing import index_type
 from detvr_mpi.compressors.whitened import Whitened
-from detvr_mpi.kernels import Kernel, active, reference
-from detvr_mpi.stepsizes.matrix import Matrix
+from detvr_mpi.kernels import active, reference
+from detvr_mpi.kernels.base import Kernel
+from detvr_mpi.linalg.matrix import Matrix
 
 REFUSALS = (ValueError, IndexError)
 

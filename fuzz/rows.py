@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from detvr_mpi.datasets.dealing import Deal
-from detvr_mpi.datasets.libsvm import LibsvmFile
+from detvr_mpi.datasets.libsvm.reader import LibsvmFile
+from detvr_mpi.datasets.partition import Deal
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives import LOSSES, build_objective

@@ -7,10 +7,10 @@ words for whatever it refuses.
 from random import Random
 from typing import Any
 
-from detvr_mpi.datasets import syntax
+from detvr_mpi.datasets.libsvm import syntax
+from detvr_mpi.datasets.libsvm.parser import FaultyLine, parse
+from detvr_mpi.datasets.libsvm.scanner import scan
 from detvr_mpi.datasets.limits import MAX_INDEX
-from detvr_mpi.datasets.parser import FaultyLine, parse
-from detvr_mpi.datasets.scanner import scan
 
 # What the scanner branches on, and numbers at the edges of its integer types and short cuts.
 TOKENS = [

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from detvr_mpi.threads import limit_blas_threads
+from detvr_mpi._utils.blas import limit_blas_threads
 
 # As in a job, and before any test loads NumPy: the thread count can change the last bit.
 limit_blas_threads()
@@ -13,7 +13,7 @@ limit_blas_threads()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-pytest.register_assert_rewrite("tests.jobs")
+pytest.register_assert_rewrite("tests.support.jobs")
 
 
 @pytest.fixture(autouse=True)

@@ -13,10 +13,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import detvr, spawn
-from tests.problems import generate
+from tests.support.jobs import ROOT, detvr, spawn
+from tests.support.problems import generate
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 EXAMPLE = re.compile(r"^```(python|sh\n([^`]*\n)?(detvr|mpirun) )", re.MULTILINE)

@@ -13,9 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.jobs import TIME_LIMIT, read_log, run, spawn
-
-ROOT = Path(__file__).parents[1]
+from tests.support.jobs import ROOT, TIME_LIMIT, read_log, run, spawn
 
 # The hook of an editable install would find in the checkout whatever the wheel lacks.
 FROM_SITE = """

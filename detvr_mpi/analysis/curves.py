@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.analysis.measures import Cost, Progress
-from detvr_mpi.arrays import Floats
 from detvr_mpi.logs.reader import Run
 from detvr_mpi.logs.record import Status
 

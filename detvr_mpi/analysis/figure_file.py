@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
+from detvr_mpi._utils.atomic_write import staged_file
 from detvr_mpi.errors import InputError, JobError
-from detvr_mpi.staging import staged_file
 
 CREATOR = "detvr-mpi figure"
 # Each format, with the metadata that signs a figure. Without a date, a redrawn file is the same.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.logs.reader import Run
 from detvr_mpi.stepsizes.stepsize import CERTIFIED
 

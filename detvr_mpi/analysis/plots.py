@@ -19,13 +19,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.analysis import figure_file
 from detvr_mpi.analysis.curves import Curve, curve_of
 from detvr_mpi.analysis.groups import Group, Paths, group_runs, load_logs
 from detvr_mpi.analysis.measures import AVERAGE, GRADIENT, OBJECTIVE, Cost, Progress, theorem_bound
 from detvr_mpi.analysis.styles import caption, legend_entry, line_styles
 from detvr_mpi.analysis.tables import printable
-from detvr_mpi.arrays import Floats
 from detvr_mpi.errors import InputError
 from detvr_mpi.logs.reader import Run
 from detvr_mpi.logs.record import Status

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.analysis.groups import Group
 from detvr_mpi.analysis.measures import Cost
 from detvr_mpi.analysis.tables import aligned, csv_text
 from detvr_mpi.logs.reader import Run
 from detvr_mpi.logs.record import Status
 from detvr_mpi.settings import RunSettings
-from detvr_mpi.units import format_bytes
 
 # A column's name for programs, its Cost's name, and how people read it.
 _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {

@@ -1,48 +1,26 @@
 """`fit` and `compare`, which every rank of a job calls."""
 
-import os
 import pickle
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from detvr_mpi.api.results import Progress, Result
-from detvr_mpi.arrays import NOTHING, Bytes
-from detvr_mpi.engine.holdings import LocalParts
-from detvr_mpi.engine.host import Host
-from detvr_mpi.engine.roles import take_role
+from detvr_mpi._utils.arrays import NOTHING, Bytes
+from detvr_mpi._utils.blas import limited_blas_threads
+from detvr_mpi._utils.console import print_error
+from detvr_mpi.api.arguments import Callback, Order, Place
+from detvr_mpi.api.results import Result
 from detvr_mpi.errors import InputError, JobError
-from detvr_mpi.streams import print_error
-from detvr_mpi.threads import limited_blas_threads
 from detvr_mpi.transport import DEFAULT_TIMEOUT
-from detvr_mpi.transport.launcher import Communicator, Launch, join_job, usable
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.connect import take_role
+from detvr_mpi.transport.mpi.launcher import Communicator, Launch, join_job, usable
 from detvr_mpi.transport.protocol import Request
-
-Place = str | os.PathLike[str]
-Callback = Callable[[Progress], object]
+from detvr_mpi.worker.loading import LocalParts
+from detvr_mpi.worker.worker import Host
 
 _PASSED_ON = (InputError, JobError, KeyboardInterrupt)
-
-
-@dataclass(frozen=True)
-class Order:
-    """The arguments of `fit`, but for the communicator."""
-
-    data: Any
-    labels: ArrayLike | None
-    local_rows: LocalParts | None
-    callback: Callback | None
-    out: Place | None
-    overwrite: bool
-    resume: Place | None
-    checkpoint_every: float | None
-    timeout: float
-    settings: dict[str, Any]
-    is_single: bool
 
 
 def fit(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from detvr_mpi.arrays import Floats, Ints
+from detvr_mpi._utils.arrays import Floats, Ints
 from detvr_mpi.model import Model
 
 

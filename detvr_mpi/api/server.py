@@ -10,25 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from detvr_mpi.api.fitting import Callback, Order, fit
+from detvr_mpi.api.arguments import Callback, Order
 from detvr_mpi.api.results import History, Ledger, Progress, Result
-from detvr_mpi.datasets.tables import Table
-from detvr_mpi.engine.given import checked_table
-from detvr_mpi.engine.job import CHECKPOINT_EVERY, NoLog, open_study, run_job
-from detvr_mpi.engine.loading import LocalRows, RowsInMemory
-from detvr_mpi.engine.number_files import Numbers
-from detvr_mpi.engine.observer import Observer
-from detvr_mpi.engine.problem import Problem
-from detvr_mpi.engine.signals import stop_on_signals
-from detvr_mpi.engine.studies import PROBLEM_SETTINGS, RUN_SETTINGS, build_study
+from detvr_mpi.datasets.in_memory import Table
 from detvr_mpi.errors import InputError
-from detvr_mpi.logs.file import LogFile
 from detvr_mpi.logs.record import Point, RunRecord, Status
+from detvr_mpi.logs.writer import LogFile
 from detvr_mpi.model import Model
+from detvr_mpi.server.job import CHECKPOINT_EVERY, NoLog, open_study, run_job
+from detvr_mpi.server.loading import LocalRows, Problem, RowsInMemory
+from detvr_mpi.server.observer import Observer
+from detvr_mpi.server.signals import stop_on_signals
 from detvr_mpi.settings import flag_of
-from detvr_mpi.transport.links import Links
+from detvr_mpi.study.array_files import Numbers
+from detvr_mpi.study.expand import PROBLEM_SETTINGS, RUN_SETTINGS, build_study
+from detvr_mpi.study.validate import checked_table
+from detvr_mpi.transport.base import Links
 
-_OPTIONS = [*(fit.__kwdefaults__ or ())]
+_OPTIONS = [
+    "local_rows",
+    "comm",
+    "callback",
+    "out",
+    "overwrite",
+    "resume",
+    "checkpoint_every",
+    "timeout",
+]
 _NAMES = {flag_of(name): name for name in (*PROBLEM_SETTINGS, *RUN_SETTINGS, *_OPTIONS)}
 
 

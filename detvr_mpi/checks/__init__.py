@@ -5,7 +5,7 @@ sample, so they can find a fault but cannot prove that there is none.
 """
 
 from detvr_mpi.checks.failure import CheckError
-from detvr_mpi.checks.own import (
+from detvr_mpi.checks.plugins import (
     check_bias,
     check_compressor,
     check_gradient,

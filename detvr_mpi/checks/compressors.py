@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.checks.failure import require
 from detvr_mpi.compressors.base import Compressor
-from detvr_mpi.stepsizes.matrix import LowRank, Matrix
+from detvr_mpi.linalg.matrix import LowRank, Matrix
 
 _CLIENTS = 200
 _ROUNDS = 25

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, triangle_diagonal, triangle_size, unpack_triangle
+from detvr_mpi._utils.arrays import Floats, triangle_diagonal, triangle_size, unpack_triangle
 from detvr_mpi.checks.failure import require
 from detvr_mpi.objectives.base import Objective
 

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from detvr_mpi import __version__
+from detvr_mpi._utils.console import print_error
+from detvr_mpi._utils.signals import handling_stop_signals
+from detvr_mpi._version import __version__
 from detvr_mpi.errors import INTERRUPTED_STATUS, InputError, explain
-from detvr_mpi.handlers import handling_stop_signals
-from detvr_mpi.streams import print_error
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
 
 COMMANDS = {
     "run": "fit a model with one method or several, and write a log",

@@ -13,15 +13,16 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from detvr_mpi import __version__, kernels
+from detvr_mpi import kernels
+from detvr_mpi._utils.blas import THREAD_VARIABLES
+from detvr_mpi._utils.console import write_line
+from detvr_mpi._utils.units import format_bytes
+from detvr_mpi._version import __version__
 from detvr_mpi.errors import JobError
-from detvr_mpi.streams import write_line
-from detvr_mpi.threads import THREAD_VARIABLES
-from detvr_mpi.transport.ancestry import is_in_srun_shell
-from detvr_mpi.transport.launcher import ONE_PROCESS, Launch, Library
-from detvr_mpi.transport.links import Links
-from detvr_mpi.transport.trial import Mpirun
-from detvr_mpi.units import format_bytes
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.mpi.ancestry import is_in_srun_shell
+from detvr_mpi.transport.mpi.launcher import ONE_PROCESS, Launch, Library
+from detvr_mpi.transport.mpi.probe import Mpirun
 
 _PACKAGES = ("numpy", "scipy", "h5py", "mpi4py")
 _SHARED_MEMORY = Path("/dev/shm")

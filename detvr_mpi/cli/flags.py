@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from detvr_mpi.cli.study_file import read_study
-from detvr_mpi.engine.studies import MAX_RUNS, PROBLEM_SETTINGS, RUN_SETTINGS, Table
 from detvr_mpi.methods import METHODS
 from detvr_mpi.objectives import LOSSES, REGULARISERS
 from detvr_mpi.stepsizes.rules import RULES
 from detvr_mpi.stepsizes.shapes import SHAPES
+from detvr_mpi.study.expand import MAX_RUNS, PROBLEM_SETTINGS, RUN_SETTINGS, Table
 from detvr_mpi.transport import DEFAULT_TIMEOUT
 
 T = TypeVar("T")

@@ -5,13 +5,13 @@ import sys
 from collections.abc import Sequence
 from itertools import takewhile
 
+from detvr_mpi._utils.blas import limit_blas_threads
+from detvr_mpi._utils.console import print_error, print_note
+from detvr_mpi._utils.signals import handling_stop_signals
+from detvr_mpi._utils.systems import check_system
 from detvr_mpi.errors import JobError
-from detvr_mpi.handlers import handling_stop_signals
-from detvr_mpi.streams import print_error, print_note
-from detvr_mpi.systems import check_system
-from detvr_mpi.threads import limit_blas_threads
-from detvr_mpi.transport.launcher import Launch, join_job
-from detvr_mpi.transport.startup import limited_start
+from detvr_mpi.transport.mpi.launcher import Launch, join_job
+from detvr_mpi.transport.mpi.startup import limited_start
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,8 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         check_system()
         # There is nothing to keep yet, and no Python handler could run while MPI starts.
         with handling_stop_signals(signal.SIG_DFL), limited_start(launch, arguments):
-            from detvr_mpi.engine.host import Host
-            from detvr_mpi.engine.roles import take_role
+            from detvr_mpi.transport.connect import take_role
+            from detvr_mpi.worker.worker import Host
 
             if not is_inquiry and (world := join_job(launch)):
                 world.Barrier()  # The first messages, which a firewall may stop.

@@ -11,18 +11,18 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any
 
+from detvr_mpi._utils.console import print_note, write_line
+from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.analysis.tables import aligned, csv_text
 from detvr_mpi.cli.flags import add_study_flags, given_tables
 from detvr_mpi.cli.terminal import Terminal
-from detvr_mpi.engine.own_parts import with_parts
-from detvr_mpi.engine.plan import Forecast, forecast
-from detvr_mpi.engine.studies import applies, build_study, config_of
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods import METHODS
+from detvr_mpi.plugins.distribute import with_parts
+from detvr_mpi.server.forecast import Forecast, forecast
 from detvr_mpi.settings import RunSettings, listed
-from detvr_mpi.streams import print_note, write_line
-from detvr_mpi.transport.links import Links
-from detvr_mpi.units import format_bytes
+from detvr_mpi.study.expand import applies, build_study, config_of
+from detvr_mpi.transport.base import Links
 
 Row = dict[str, Any]
 

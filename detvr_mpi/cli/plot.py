@@ -7,11 +7,11 @@ import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
+from detvr_mpi._utils.console import print_note, write_line
 from detvr_mpi.analysis.measures import AVERAGE, COSTS, PROGRESS, Cost
 from detvr_mpi.analysis.plots import View, plot_logs
 from detvr_mpi.errors import InputError
-from detvr_mpi.streams import print_note, write_line
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
 
 
 def add_flags(parser: ArgumentParser) -> None:

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
+from detvr_mpi._utils.atomic_write import staged_file
+from detvr_mpi._utils.console import print_note
 from detvr_mpi.errors import InputError, JobError, choose
 from detvr_mpi.logs.models import load_model
 from detvr_mpi.model import Model
-from detvr_mpi.staging import staged_file
-from detvr_mpi.streams import print_note
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
 
 _ROWS_AT_A_TIME = 2**14
 

@@ -15,22 +15,22 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+from detvr_mpi._utils.console import print_note, write_line
 from detvr_mpi.analysis.figure_file import METADATA
 from detvr_mpi.analysis.paper.catalogue import EXPERIMENTS
 from detvr_mpi.analysis.paper.experiment import TOL, Experiment
 from detvr_mpi.analysis.paper.folder import Files
 from detvr_mpi.analysis.tables import aligned
 from detvr_mpi.cli.flags import add_timeout_flag
-from detvr_mpi.datasets.named import locate
-from detvr_mpi.engine.job import run_job
-from detvr_mpi.engine.observer import Observer
-from detvr_mpi.engine.signals import stop_on_signals
+from detvr_mpi.datasets.catalogue import locate
 from detvr_mpi.errors import INTERRUPTED_STATUS, InputError, choose
-from detvr_mpi.logs.file import LogFile
 from detvr_mpi.logs.record import RunRecord, Status
+from detvr_mpi.logs.writer import LogFile
+from detvr_mpi.server.job import run_job
+from detvr_mpi.server.observer import Observer
+from detvr_mpi.server.signals import stop_on_signals
 from detvr_mpi.settings import Study
-from detvr_mpi.streams import print_note, write_line
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
 
 _KEY = f"""\
 Ratios are the rival's cost over the claimed winner's, so above 1 is as claimed;

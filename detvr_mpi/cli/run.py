@@ -8,14 +8,14 @@ import shlex
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from pathlib import Path
 
+from detvr_mpi._utils.console import print_error, print_note
 from detvr_mpi.cli.flags import add_study_flags, given_tables
 from detvr_mpi.cli.terminal import Terminal
-from detvr_mpi.engine.job import CHECKPOINT_EVERY, open_study, run_job
-from detvr_mpi.engine.signals import stop_on_signals
 from detvr_mpi.errors import INTERRUPTED_STATUS, InputError
 from detvr_mpi.logs.record import RunRecord, Status
-from detvr_mpi.streams import print_error, print_note
-from detvr_mpi.transport.links import Links
+from detvr_mpi.server.job import CHECKPOINT_EVERY, open_study, run_job
+from detvr_mpi.server.signals import stop_on_signals
+from detvr_mpi.transport.base import Links
 
 DIVERGED_STATUS = 3
 STALLED_STATUS = 4

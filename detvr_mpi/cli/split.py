@@ -8,14 +8,15 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from detvr_mpi._utils.console import print_note, write_line
 from detvr_mpi.cli.flags import whole_number
-from detvr_mpi.datasets.dealing import Deal, open_data
+from detvr_mpi.datasets.catalogue import open_data
+from detvr_mpi.datasets.partition import Deal
 from detvr_mpi.datasets.shard_files import check_vacant, shard_name, write_shards
 from detvr_mpi.datasets.source import spell_label
 from detvr_mpi.objectives import LOSSES
 from detvr_mpi.settings import ProblemSettings
-from detvr_mpi.streams import print_note, write_line
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
 
 
 def add_flags(parser: ArgumentParser) -> None:

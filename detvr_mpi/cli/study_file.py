@@ -3,9 +3,9 @@
 import tomllib
 from pathlib import Path
 
-from detvr_mpi.engine.given import checked_table
-from detvr_mpi.engine.studies import PROBLEM_SETTINGS, Table
 from detvr_mpi.errors import InputError
+from detvr_mpi.study.expand import PROBLEM_SETTINGS, Table
+from detvr_mpi.study.validate import checked_table
 
 _LONGEST = 2**22
 

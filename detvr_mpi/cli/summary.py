@@ -7,11 +7,11 @@ import math
 import sys
 from argparse import ArgumentParser, Namespace
 
+from detvr_mpi._utils.console import write_line
 from detvr_mpi.analysis.groups import group_runs, load_logs
 from detvr_mpi.analysis.summary import FORMATS, Target, common_target, summarise
 from detvr_mpi.errors import InputError
-from detvr_mpi.streams import write_line
-from detvr_mpi.transport.links import Links
+from detvr_mpi.transport.base import Links
 
 
 def add_flags(parser: ArgumentParser) -> None:

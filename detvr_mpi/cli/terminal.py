@@ -9,11 +9,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from detvr_mpi.engine.observer import Observer
-from detvr_mpi.engine.problem import Problem
+from detvr_mpi._utils.console import print_note, write_line
+from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.logs.record import Point, RunRecord, Status
-from detvr_mpi.streams import print_note, write_line
-from detvr_mpi.units import format_bytes
+from detvr_mpi.server.loading import Problem
+from detvr_mpi.server.observer import Observer
 
 # Progress lines are a fifth of the elapsed time apart, within these limits, in seconds.
 _SHORTEST_INTERVAL = 1

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from copy import copy
 from typing import Self
 
-from detvr_mpi.arrays import Bytes, Floats
-from detvr_mpi.stepsizes.matrix import Matrix
+from detvr_mpi._utils.arrays import Bytes, Floats
+from detvr_mpi.linalg.matrix import Matrix
 
 
 class Compressor(ABC):

@@ -14,7 +14,7 @@ from itertools import islice
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, Bytes, Floats, to_bytes, to_floats
+from detvr_mpi._utils.arrays import FLOAT_SIZE, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.packing import index_type, packed_size
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 20, 500

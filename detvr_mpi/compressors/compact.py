@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from detvr_mpi import kernels
-from detvr_mpi.arrays import Bytes, Floats, Ints
+from detvr_mpi._utils.arrays import Bytes, Floats, Ints
+from detvr_mpi._utils.rng import Stream, client_uniforms, stream_key
 from detvr_mpi.compressors.base import Compressor
 from detvr_mpi.compressors.packing import index_type
 from detvr_mpi.compressors.rand_tau import sketch_variance
 from detvr_mpi.compressors.values import Format
-from detvr_mpi.draws import Stream, client_uniforms, stream_key
-from detvr_mpi.stepsizes.matrix import Matrix
+from detvr_mpi.linalg.matrix import Matrix
 
 # Clients are taken in batches of about this many values, so that scratch arrays stay in the cache.
 _BATCH_VALUES = 2**15

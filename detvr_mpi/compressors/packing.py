@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from detvr_mpi.arrays import Bytes
+from detvr_mpi._utils.arrays import Bytes
 
 Codes = NDArray[np.uint16]
 

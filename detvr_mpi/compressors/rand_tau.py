@@ -3,11 +3,11 @@
 import numpy as np
 
 from detvr_mpi import kernels
-from detvr_mpi.arrays import FLOAT_SIZE, Bytes, Floats
+from detvr_mpi._utils.arrays import FLOAT_SIZE, Bytes, Floats
+from detvr_mpi._utils.rng import Stream, stream_key
 from detvr_mpi.compressors.base import Compressor
 from detvr_mpi.compressors.packing import index_type
-from detvr_mpi.draws import Stream, stream_key
-from detvr_mpi.stepsizes.matrix import Matrix
+from detvr_mpi.linalg.matrix import Matrix
 
 
 def sketch_variance(weight: Matrix, tau: int) -> Matrix:

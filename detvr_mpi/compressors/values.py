@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from detvr_mpi.arrays import FLOAT_SIZE, Bytes, Floats, to_bytes, to_floats
+from detvr_mpi._utils.arrays import FLOAT_SIZE, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.packing import pack, packed_size, unpack
 from detvr_mpi.errors import InputError
 

@@ -4,9 +4,9 @@ from typing import Self
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Floats
+from detvr_mpi._utils.arrays import Bytes, Floats
 from detvr_mpi.compressors.base import Compressor
-from detvr_mpi.stepsizes.matrix import Matrix
+from detvr_mpi.linalg.matrix import Matrix
 
 
 class Whitened(Compressor):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.datasets.index_base import IndexCounts
 from detvr_mpi.datasets.source import spell_label
 from detvr_mpi.datasets.survey import Survey, too_many_labels

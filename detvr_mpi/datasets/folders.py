@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from detvr_mpi.datasets.text import read_passages
+from detvr_mpi.datasets.libsvm.text import read_passages
 from detvr_mpi.errors import InputError
 
 # Hidden files, editors' backups, and what people, file managers and Spark leave beside data.

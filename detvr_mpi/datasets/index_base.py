@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Ints
+from detvr_mpi._utils.arrays import Floats, Ints
 from detvr_mpi.datasets.rows import Rows
 
 # A chance below this explains nothing.

@@ -1,7 +1,7 @@
 """The sizes past which data is refused, before anything of that size is allocated."""
 
+from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.errors import InputError
-from detvr_mpi.units import format_bytes
 
 MAX_INDEX = 100_000_000
 MAX_CLIENTS = 100_000

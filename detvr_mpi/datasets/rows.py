@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Indices, Ints
+from detvr_mpi._utils.arrays import Floats, Indices, Ints
 
 
 def starts_of(lengths: Sequence[int] | Ints) -> Ints:

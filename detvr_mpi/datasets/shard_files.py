@@ -3,11 +3,11 @@
 from collections import defaultdict
 from pathlib import Path
 
+from detvr_mpi._utils.atomic_write import staged_folder
 from detvr_mpi.datasets.conventions import Conventions
-from detvr_mpi.datasets.dealing import Deal
-from detvr_mpi.datasets.libsvm import TextBatch
+from detvr_mpi.datasets.libsvm.reader import TextBatch
+from detvr_mpi.datasets.partition import Deal
 from detvr_mpi.errors import InputError
-from detvr_mpi.staging import staged_folder
 
 # Lines wait until there are so many bytes of them. Then the shards take theirs, one file at a time.
 BACKLOG = 32 * 2**20

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from detvr_mpi.arrays import Ints
+from detvr_mpi._utils.arrays import Ints
 from detvr_mpi.datasets.rows import Rows
 from detvr_mpi.errors import InputError
 

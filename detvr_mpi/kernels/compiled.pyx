@@ -1,5 +1,5 @@
 # cython: language_level=3, auto_pickle=False, binding=False
-"""The compiled kernel. `detvr_mpi.kernels.Kernel` describes each function.
+"""The compiled kernel. `base.Kernel` describes each function.
 
 The C code checks no bounds. `Shards` checks its own indices, and every array's type and shape is
 checked here. Typed memoryviews would do that too, but take many times longer to compile.

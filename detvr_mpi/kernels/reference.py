@@ -1,14 +1,14 @@
-"""The NumPy and SciPy kernel. `detvr_mpi.kernels.Kernel` describes each function."""
+"""The NumPy and SciPy kernel. `base.Kernel` describes each function."""
 
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, hstack
 
-from detvr_mpi.arrays import Bytes, Floats, Indices, Ints, pack_triangle, triangle_size
+from detvr_mpi._utils.arrays import Bytes, Floats, Indices, Ints, pack_triangle, triangle_size
+from detvr_mpi._utils.rng import child
 from detvr_mpi.datasets.rows import Shards
-from detvr_mpi.draws import child
-from detvr_mpi.kernels import Penalty, RowLoss
+from detvr_mpi.kernels.base import Penalty, RowLoss
 
 NAME = "numpy"
 

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Ints, SparseVector
+from detvr_mpi._utils.arrays import Floats, Ints, SparseVector
 from detvr_mpi.errors import InputError
-from detvr_mpi.logs.layout import FORMAT_VERSION, read_array, read_attributes
-from detvr_mpi.logs.place import HDF5_SIGNATURE
 from detvr_mpi.logs.record import Point, Status
-from detvr_mpi.logs.steady import read_steadily
+from detvr_mpi.logs.schema import FORMAT_VERSION, read_array, read_attributes
+from detvr_mpi.logs.storage.place import HDF5_SIGNATURE
+from detvr_mpi.logs.storage.steady import read_steadily
 
 __all__ = ["Log", "Run", "load_log"]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import NamedTuple
 
-from detvr_mpi.arrays import Arrays, Floats, SparseVector
+from detvr_mpi._utils.arrays import Arrays, Floats, SparseVector
 
 
 class Status(StrEnum):

@@ -11,7 +11,7 @@ from itertools import pairwise
 import h5py
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Ints, SparseVector
+from detvr_mpi._utils.arrays import Floats, Ints, SparseVector
 
 # In entries. A chunk of 512 kB fits the cache of 1 MB that HDF5 gives a reader.
 _CHUNK = 2**16

@@ -7,12 +7,12 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
+from detvr_mpi._utils.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods.scaling.coordinates import Scaling
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.settings import ProblemSettings, RunSettings
-from detvr_mpi.stepsizes.matrix import Matrix
 from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
 
 

@@ -10,7 +10,7 @@ Gradient descent is the same with no sketch.
 
 import numpy as np
 
-from detvr_mpi.arrays import NOTHING, Bytes, Floats, to_bytes
+from detvr_mpi._utils.arrays import NOTHING, Bytes, Floats, to_bytes
 from detvr_mpi.methods.base import Exchange
 from detvr_mpi.methods.descent import DescentClients, DescentServer
 

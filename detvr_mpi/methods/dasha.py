@@ -11,7 +11,7 @@ In round k + 1, with momentum a, client i's sketch S_i and its own estimate g_i:
 import numpy as np
 
 from detvr_mpi import kernels
-from detvr_mpi.arrays import Bytes, to_bytes, to_floats
+from detvr_mpi._utils.arrays import Bytes, to_bytes, to_floats
 from detvr_mpi.methods.base import Exchange
 from detvr_mpi.methods.descent import DescentClients, DescentServer
 

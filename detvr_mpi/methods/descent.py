@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Floats, to_bytes, to_floats
+from detvr_mpi._utils.arrays import Bytes, Floats, to_bytes, to_floats
 from detvr_mpi.compressors.base import Compressor
 from detvr_mpi.compressors.changes import apply_changes, encode_changes, mean_size
 from detvr_mpi.methods.base import Clients, Server

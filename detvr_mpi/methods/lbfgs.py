@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from detvr_mpi.arrays import (
+from detvr_mpi._utils.arrays import (
     FLOAT_SIZE,
     NOTHING,
     Arrays,

@@ -19,13 +19,13 @@ from functools import cached_property
 
 import numpy as np
 
-from detvr_mpi.arrays import NOTHING, Bytes, Floats, to_bytes
+from detvr_mpi._utils.arrays import NOTHING, Bytes, Floats, to_bytes
+from detvr_mpi._utils.rng import Stream, uniform
 from detvr_mpi.compressors.changes import encode_changes
-from detvr_mpi.draws import Stream, uniform
+from detvr_mpi.linalg.algebra import invert
+from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods.base import Exchange
 from detvr_mpi.methods.descent import DescentClients, DescentServer
-from detvr_mpi.stepsizes.matrix import Matrix
-from detvr_mpi.stepsizes.shapes import invert
 
 
 class MarinaServer(DescentServer):

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from detvr_mpi.arrays import Arrays, Floats
+from detvr_mpi._utils.arrays import Arrays, Floats
 from detvr_mpi.errors import InputError
 
 # The defaults of scipy.optimize.minimize.

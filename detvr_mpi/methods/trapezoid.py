@@ -1,6 +1,6 @@
 """Judging a change in f that rounding may have swamped, for a line search."""
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 
 
 def trusted_change(

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, triangle_diagonal, unpack_triangle
+from detvr_mpi._utils.arrays import Floats, triangle_diagonal, unpack_triangle
 
 
 class Objective(ABC):

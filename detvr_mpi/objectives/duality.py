@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Ints, pack_triangle
+from detvr_mpi._utils.arrays import Floats, Ints, pack_triangle
 from detvr_mpi.objectives.linear import LinearObjective
 
 _EPSILON = np.finfo(np.float64).eps

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from detvr_mpi import kernels
-from detvr_mpi.arrays import Floats, triangle_diagonal
+from detvr_mpi._utils.arrays import Floats, triangle_diagonal
 from detvr_mpi.datasets.rows import Rows, Shards
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.objectives.losses import Loss

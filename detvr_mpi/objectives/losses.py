@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 
 
 class Loss(ABC):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.objectives.base import Objective
 
 _SHARED = {"maxiter": 2000, "ftol": 1e-13, "gtol": 1e-8}

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from detvr_mpi.stepsizes import spectra
-from detvr_mpi.stepsizes.condition import ExactCondition
+from detvr_mpi.linalg import spectra
+from detvr_mpi.stepsizes.certificate import ExactCondition
 
 
 def det_marina(condition: ExactCondition, alpha: float) -> float:

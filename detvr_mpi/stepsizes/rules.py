@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 
 from detvr_mpi.errors import InputError
+from detvr_mpi.linalg.algebra import invert, sandwich
 from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes import paper
-from detvr_mpi.stepsizes.condition import Condition, ExactCondition
-from detvr_mpi.stepsizes.shapes import invert, sandwich
+from detvr_mpi.stepsizes.certificate import Condition, ExactCondition
 from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
 
 RULES = {

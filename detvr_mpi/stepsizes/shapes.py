@@ -1,12 +1,11 @@
-"""The shapes W of a stepsize D = γW, and algebra on them that keeps a diagonal one diagonal."""
+"""The shapes W of a stepsize D = γW."""
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.errors import InputError
-from detvr_mpi.stepsizes import spectra
-from detvr_mpi.stepsizes.krylov import Product, leading_factor
-from detvr_mpi.stepsizes.matrix import LowRank, Matrix
+from detvr_mpi.linalg.krylov import Product, leading_factor
+from detvr_mpi.linalg.matrix import LowRank, Matrix
 
 SHAPES = ("inv", "diag", "identity", "lowrank:R", "file:PATH")
 
@@ -46,26 +45,3 @@ def low_rank(diagonal: Floats, product: Product, rank: int) -> Matrix:
     rest = (1 - np.sum(factor**2, axis=1)).clip(_LEAST_REST)
     directions, sizes, _ = np.linalg.svd(factor / np.sqrt(rest)[:, None], full_matrices=False)
     return LowRank.of(rest * diagonal, directions, sizes**2 / (1 + sizes**2))
-
-
-def invert(matrix: Matrix) -> Matrix:
-    entries = 1 / matrix.entries if matrix.is_diagonal else spectra.inverse(matrix.dense())
-    return Matrix(entries, matrix.features)
-
-
-def sandwich(outer: Matrix, inner: Matrix) -> Matrix:
-    """W V W."""
-    if outer.is_diagonal and inner.is_diagonal:
-        return Matrix(outer.entries * inner.entries * outer.entries, outer.features)
-    product = outer.dense() @ inner.dense() @ outer.dense()
-    return Matrix((product + product.T) / 2, outer.features)
-
-
-def largest_ratio(variance: Matrix, shape: Matrix) -> float:
-    """λmax(W⁻¹V)."""
-    if not variance.entries.any():
-        return 0.0
-    if (variance.is_diagonal and shape.is_diagonal) or variance.is_multiple_of(shape):
-        return float(np.max(variance.diagonal() / shape.diagonal()))
-    root = spectra.root(spectra.inverse(shape.dense()))
-    return spectra.largest_eigenvalue(root @ variance.dense() @ root.T)

@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from detvr_mpi.arrays import FLOAT_SIZE, Floats, triangle_size, unpack_triangle
+from detvr_mpi._utils.arrays import FLOAT_SIZE, Floats, triangle_size, unpack_triangle
 from detvr_mpi.errors import InputError
-from detvr_mpi.stepsizes import spectra
+from detvr_mpi.linalg import spectra
+from detvr_mpi.linalg.krylov import upper_bound
+from detvr_mpi.linalg.matrix import Matrix
+from detvr_mpi.objectives.base import Objective
 
 # Set-up solves a dense eigenproblem for each client, and one MPI message holds under 2 GiB.
 MAX_FEATURES = 2048
@@ -85,3 +88,13 @@ class Smoothness:
     def weighted_mean(self, weights: Floats) -> Floats:
         """The mean of w_i L_i."""
         return unpack_triangle(weights @ self._triangles / self.clients, self.features)
+
+
+def client_bound(client: Objective, shape: Matrix) -> float:
+    """At least ℓ_i = λmax(W L_i), which is that of R L_i Rᵀ, for the objective of one client."""
+    root = shape.root()
+
+    def product(vector: Floats) -> Floats:
+        return root.each(client.smoothness_products(root.transposed(vector)[None])[0])
+
+    return upper_bound(product, client.features)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from detvr_mpi.compressors.base import Compressor
-from detvr_mpi.stepsizes.condition import Condition
-from detvr_mpi.stepsizes.matrix import Matrix
+from detvr_mpi.linalg.matrix import Matrix
+from detvr_mpi.stepsizes.certificate import Condition
 
 # The largest certificate that counts as 1, which a tight stepsize's is only to rounding.
 CERTIFIED = 1 + 1e-9

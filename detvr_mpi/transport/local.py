@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from detvr_mpi.arrays import Bytes
-from detvr_mpi.transport.links import Links
+from detvr_mpi._utils.arrays import Bytes
+from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Request, Responder
 
 

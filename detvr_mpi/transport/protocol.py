@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes
+from detvr_mpi._utils.arrays import Bytes
 
 
 class Account(IntEnum):

@@ -10,10 +10,11 @@ If the next broadcast says that the trial succeeded, x gains s and g_i gains m_i
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Floats, Indices
+from detvr_mpi._utils.arrays import Bytes, Floats, Indices
+from detvr_mpi.coding.arithmetic import LARGEST
+from detvr_mpi.coding.levels import level_of, size_of
 from detvr_mpi.methods.adaptive import messages
-from detvr_mpi.methods.adaptive.interval import LARGEST
-from detvr_mpi.methods.adaptive.messages import Grids, level_of, size_of
+from detvr_mpi.methods.adaptive.messages import Grids
 from detvr_mpi.methods.adaptive.penalty import Penalty
 from detvr_mpi.methods.base import Clients
 from detvr_mpi.objectives.linear import LinearObjective

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 
 # A pair may lower the curvature along its step to this share.
 _DAMPING = 0.1

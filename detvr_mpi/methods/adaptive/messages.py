@@ -1,102 +1,28 @@
 """The messages of the adaptive method, and what their two ends remember of them.
 
-Every number that travels is an integer. A size travels as a level: its logarithm to the base √2.
+Every number that travels is an integer. A size travels as its level.
 """
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from detvr_mpi import kernels
-from detvr_mpi.arrays import Bytes, Floats, Indices, Ints
-from detvr_mpi.draws import Stream, client_uniforms
-from detvr_mpi.errors import JobError
-from detvr_mpi.methods.adaptive import coder
+from detvr_mpi._utils.arrays import Bytes, Floats
+from detvr_mpi._utils.rng import Stream, client_uniforms
+from detvr_mpi.coding.channel import Channel
 
-# Levels lie within this of zero, so that the square of a size is a float.
-LEVEL_LIMIT = 1000
 LEVEL_SIZE = 2
 #: The first byte of a briefing: the exponents follow, or else all that a resumed run needs.
 FRESH, RESUMED = np.array([[0], [1]], np.uint8)
 # The clients' grids differ in width over this share of it.
 _SPREAD = 0.5
-# No integer costs more, however unlikely it was.
-_MOST_BYTES = 32
-
-
-def level_of(size: float) -> int:
-    if not 0 < size < math.inf:
-        return LEVEL_LIMIT if size > 0 else -LEVEL_LIMIT
-    return max(-LEVEL_LIMIT, min(round(2 * math.log2(size)), LEVEL_LIMIT))
-
-
-def size_of(level: int) -> float:
-    """The same bits on every machine, which a power would not promise."""
-    level = max(-LEVEL_LIMIT, min(level, LEVEL_LIMIT))
-    return math.ldexp(math.sqrt(2) if level & 1 else 1.0, level >> 1)
 
 
 def grid_factors(seed: int, first_client: int, clients: int) -> Floats:
     """Each client's grid is wider by a factor of its own, so like clients make unlike errors."""
     draws = client_uniforms(seed, Stream.ROUNDING, 0, first_client, (clients, 1))[:, 0]
     return 1 + _SPREAD * (draws - 0.5)
-
-
-class Channel:
-    """One end of the messages from some senders: each is a header of integers, and a vector.
-
-    `spreads` has a typical size for each field of the header. Every message changes `memory`, in
-    the same way at both ends, so they must be decoded in order and once each.
-    """
-
-    def __init__(self, senders: int, length: int, spreads: tuple[float, ...]) -> None:
-        self.memory = coder.Memory.blank(senders, length)
-        self.longest = _MOST_BYTES * (len(spreads) + length + 1)
-        self._shape = senders, length
-        self._variances = np.square(spreads, dtype=np.float64)
-        self._code = _coder()
-
-    def encode(self, headers: Ints, vectors: Indices, hint: Indices | None = None) -> Bytes:
-        """The messages, joined. `hint` is a vector that they may resemble."""
-        buffer = np.empty(self.longest * len(headers), np.uint8)
-        size = self._run(buffer, False, headers.astype(np.int64), vectors, hint)
-        assert size <= len(buffer)
-        return buffer[:size].copy()
-
-    def decode(self, buffer: Bytes, hint: Indices | None = None) -> tuple[Ints, Indices]:
-        headers = np.zeros((self._shape[0], len(self._variances)), np.int64)
-        vectors = np.zeros(self._shape, np.int32)
-        size = self._run(np.ascontiguousarray(buffer), True, headers, vectors, hint)
-        if size != len(buffer):
-            raise JobError(
-                f"a message is damaged: {len(buffer):,} bytes came, and they decode as {size:,}"
-            )
-        return headers, vectors
-
-    def arrays(self) -> list[NDArray[Any]]:
-        """All its state, to be read or overwritten in place."""
-        return list(vars(self.memory).values())
-
-    def _run(
-        self, buffer: Bytes, decodes: bool, headers: Ints, vectors: Indices, hint: Indices | None
-    ) -> int:
-        scaled = np.zeros(self._shape[1])
-        if hint is not None and hint.any():
-            scaled = hint * (len(hint) / np.abs(hint).sum(dtype=np.int64))
-        return self._code(buffer, decodes, headers, vectors, self._variances, scaled, self.memory)
-
-
-def _coder() -> Callable[..., int]:
-    """The compiled coder goes with the compiled kernel."""
-    if kernels.active().NAME == "compiled":
-        with suppress(ImportError):
-            return import_module(f"{__package__}.compiled_coder").code
-    return coder.code
 
 
 def exponents(features: int) -> Channel:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats
+from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.objectives import Regulariser
 
 _NUDGE = 1e-4

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Indices
+from detvr_mpi._utils.arrays import Floats, Indices
 from detvr_mpi.methods.adaptive.curvature import Curvature, Model
 from detvr_mpi.methods.adaptive.penalty import Penalty
 

@@ -12,11 +12,12 @@ import math
 
 import numpy as np
 
-from detvr_mpi.arrays import NOTHING, Arrays, Bytes, Floats, Indices
+from detvr_mpi._utils.arrays import NOTHING, Arrays, Bytes, Floats, Indices
+from detvr_mpi.coding.arithmetic import LARGEST, clamp
+from detvr_mpi.coding.levels import level_of, size_of
 from detvr_mpi.methods.adaptive import messages
 from detvr_mpi.methods.adaptive.curvature import Curvature, Model
-from detvr_mpi.methods.adaptive.interval import LARGEST, clamp
-from detvr_mpi.methods.adaptive.messages import Grids, level_of, size_of
+from detvr_mpi.methods.adaptive.messages import Grids
 from detvr_mpi.methods.adaptive.penalty import Penalty
 from detvr_mpi.methods.adaptive.proposals import Landscape, Proposal
 from detvr_mpi.methods.base import Exchange, Server

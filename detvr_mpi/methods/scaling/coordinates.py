@@ -5,7 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detvr_mpi.arrays import Arrays, Bytes, Floats, Indices, Ints, SparseVector, to_bytes, to_floats
+from detvr_mpi._utils.arrays import (
+    Arrays,
+    Bytes,
+    Floats,
+    Indices,
+    Ints,
+    SparseVector,
+    to_bytes,
+    to_floats,
+)
 
 _ENTRY = np.dtype([("column", "u4"), ("mean", "f8")])
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from detvr_mpi.arrays import Bytes, Ints
-from detvr_mpi.methods.adaptive.messages import Channel
+from detvr_mpi._utils.arrays import Bytes, Ints
+from detvr_mpi.coding.channel import Channel
 
 #: A column's mean, and the level of its standard deviation.
 MOMENTS = np.dtype([("mean", "f8"), ("level", "i2")])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Ints
+from detvr_mpi._utils.arrays import Floats, Ints
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
 from detvr_mpi.methods.scaling.coordinates import Centring
 from detvr_mpi.objectives.base import Objective

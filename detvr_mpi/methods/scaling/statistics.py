@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from detvr_mpi.arrays import Floats, Indices, Ints
+from detvr_mpi._utils.arrays import Floats, Indices, Ints
+from detvr_mpi.coding.levels import level_of
 from detvr_mpi.datasets.rows import Shards
-from detvr_mpi.methods.adaptive.messages import level_of
 from detvr_mpi.methods.scaling.messages import MOMENTS
 from detvr_mpi.objectives.base import Objective
 from detvr_mpi.objectives.linear import LinearObjective

@@ -1,0 +1,93 @@
+"""Rows on their way from the server's pass over a file to the rank that will hold them."""
+
+import mmap
+from dataclasses import dataclass
+
+import numpy as np
+
+from detvr_mpi._utils.arrays import NOTHING, Bytes, Ints
+from detvr_mpi.datasets.rows import Rows, spread, starts_of
+
+# In bytes.
+SLAB_SIZE = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """Some rows, and the client that each belongs to."""
+
+    rows: Rows
+    owners: Ints
+
+    def divide(self, hosts: Ints, count: int) -> list["Parcel | None"]:
+        """A parcel for each of `count` hosts that gets any rows, given the host of each row."""
+        parcels: list[Parcel | None] = [None] * count
+        order = np.argsort(hosts, kind="stable")
+        for chosen in np.split(order, np.flatnonzero(np.diff(hosts[order])) + 1):
+            rows = self.rows if len(chosen) == len(hosts) else self.rows.take(chosen)
+            parcels[hosts[chosen[0]]] = Parcel(rows, self.owners[chosen])
+        return parcels
+
+    def encode(self) -> Bytes:
+        rows = self.rows
+        counts = np.array([len(rows), len(rows.entries)], np.int64)
+        parts = (counts, self.owners, rows.starts, rows.labels, rows.entries, rows.columns)
+        return np.concatenate([part.view(np.uint8) for part in parts])
+
+    @staticmethod
+    def decode(buffer: Bytes) -> "Parcel":
+        count, nonzeros = buffer[:16].view(np.int64)
+        ends = 8 * np.cumsum([count, count + 1, count, nonzeros])
+        owners, starts, labels, entries, columns = np.split(buffer[16:], ends)
+        rows = Rows(
+            labels.view(np.float64),
+            starts.view(np.int64),
+            columns.view(np.int32),
+            entries.view(np.float64),
+        )
+        return Parcel(rows, owners.view(np.int64))
+
+
+class Stock:
+    """The parcels that a rank has been given.
+
+    They lie in slabs that are mapped from the system, and go back to it when they are done with.
+    `malloc` may keep what is freed, and the rows would then take twice their room.
+    """
+
+    def __init__(self) -> None:
+        self._parcels: list[Parcel] = []
+        self._room = NOTHING
+
+    def add(self, encoded: Bytes) -> None:
+        size = len(encoded) + -len(encoded) % 8
+        if size > len(self._room):
+            try:
+                slab = mmap.mmap(-1, max(size, SLAB_SIZE), access=mmap.ACCESS_COPY)
+            except OSError:
+                raise MemoryError("The rows do not fit; share them among more machines.") from None
+            self._room = np.frombuffer(slab, np.uint8)
+        stored, self._room = self._room[: len(encoded)], self._room[size:]
+        stored[:] = encoded
+        self._parcels.append(Parcel.decode(stored))
+
+    def merge(self) -> tuple[Rows, Ints]:
+        """All the rows, by client and then as they came, and where each client's rows start.
+
+        The stock is emptied as its rows are copied, so that they are never held twice.
+        """
+        parcels, self._room = self._parcels, NOTHING
+        owners = np.concatenate([parcel.owners for parcel in parcels])
+        order = np.argsort(owners, kind="stable")
+        labels = np.concatenate([parcel.rows.labels for parcel in parcels])[order]
+        starts = starts_of(np.concatenate([parcel.rows.lengths for parcel in parcels])[order])
+        firsts = np.empty(len(order), np.int64)
+        firsts[order] = starts[:-1]
+        columns, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        while parcels:
+            rows = parcels.pop().rows
+            firsts, here = np.split(firsts, [-len(rows)])
+            positions = spread(rows.starts, here)
+            columns[positions], entries[positions] = rows.columns, rows.entries
+        sizes = np.bincount(owners - owners.min())
+        return Rows(labels, starts, columns, entries), starts_of(sizes)

@@ -1,0 +1,150 @@
+"""Rows that are already in memory, as a dense array or a SciPy sparse matrix.
+
+The caller's arrays are never changed, and SciPy is not imported here.
+"""
+
+import hashlib
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from detvr_mpi._utils.arrays import Floats
+from detvr_mpi.datasets.limits import check_extent
+from detvr_mpi.datasets.rows import Rows, starts_of
+from detvr_mpi.datasets.source import Batch
+from detvr_mpi.errors import InputError
+from detvr_mpi.settings import ProblemSettings
+
+# About so many stored values are converted at a time.
+BATCH_SIZE = 2**18
+
+
+class Table:
+    """A matrix of shape (rows, features) and a label for each row, as a `Source`.
+
+    As in SciPy, entries stored twice add up. Column j becomes the index j + 1, so that a model
+    fitted here reads ordinary LibSVM files.
+    """
+
+    unit = "row"
+
+    def __init__(self, matrix: Any, labels: ArrayLike, name: str = "the given data") -> None:
+        self.name = name
+        self._is_sparse = hasattr(matrix, "tocsr")
+        matrix = matrix if self._is_sparse else self._array(matrix, "matrix")
+        if len(matrix.shape) != 2 or 0 in matrix.shape:
+            raise InputError(
+                f"{name}: the matrix has shape {matrix.shape}, but it must be (rows, features), "
+                "with at least one of each"
+            )
+        self.features = int(matrix.shape[1])
+        check_extent(1, self.features)
+        self._matrix = self._compressed(matrix) if self._is_sparse else matrix
+        self._labels = self._checked_labels(labels, matrix.shape[0])
+
+    def _checked_labels(self, given: ArrayLike, count: int) -> Floats:
+        labels = self._array(given, "labels").astype(np.float64)
+        if labels.shape != (count,):
+            raise InputError(
+                f"{self.name}: the labels have shape {labels.shape}, but the matrix has "
+                f"{count:,} rows; give one label a row, in shape {(count,)}"
+            )
+        if not (is_finite := np.isfinite(labels)).all():
+            row = is_finite.argmin()
+            raise InputError(f"{self.name}, row {row}: the label {labels[row]} is not finite")
+        return labels
+
+    def _array(self, values: ArrayLike, role: str) -> NDArray[Any]:
+        if np.ma.is_masked(values):
+            raise InputError(f"{self.name}: the {role} must have no masked values; fill them in")
+        try:
+            array = np.asarray(values)
+            array = array.astype(np.float64) if array.dtype == object else array
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{self.name}: the {role} must be real numbers: {error}") from None
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{self.name}: the {role} must be real numbers, not {array.dtype}")
+        return array
+
+    def _compressed(self, matrix: Any) -> Any:
+        """The matrix by rows, in an object of our own that shares the caller's memory."""
+        try:
+            rows = matrix.tocsr()
+            rows = type(rows)((rows.data, rows.indices, rows.indptr), shape=rows.shape)
+            rows.check_format(full_check=True)
+        except ValueError as error:
+            raise InputError(f"{self.name}: the sparse matrix is malformed: {error}") from None
+        self._array(rows.data, "matrix")
+        return rows
+
+    def batches(self, labels_only: bool = False) -> Iterator[Batch]:
+        count = len(self._labels)
+        if labels_only:
+            no_pairs = np.zeros(count + 1, np.int64), np.empty(0, np.int32), np.empty(0)
+            yield Batch(Rows(self._labels, *no_pairs), np.arange(count))
+            return
+        stored = self._matrix.indptr[:-1] if self._is_sparse else self.features * np.arange(count)
+        firsts = np.flatnonzero(np.diff(stored // BATCH_SIZE, prepend=-1))
+        for start, stop in pairwise([*firsts, count]):
+            rows = self._rows(start, stop)
+            if not (is_finite := np.isfinite(rows.entries)).all():
+                position = int(is_finite.argmin())
+                raise InputError(
+                    f"{self.name}, row {start + rows.row_of(position)}: the value "
+                    f"{rows.entries[position]} in column {rows.columns[position] - 1} is not finite"
+                )
+            yield Batch(rows, np.arange(start, stop))
+
+    def _rows(self, start: int, stop: int) -> Rows:
+        block = self._matrix[start:stop].astype(np.float64)  # A copy.
+        if self._is_sparse:
+            block.sum_duplicates()
+            block.eliminate_zeros()
+            lengths, columns, entries = np.diff(block.indptr), block.indices, block.data
+        else:
+            is_stored = block != 0
+            lengths, columns, entries = is_stored.sum(1), is_stored.nonzero()[1], block[is_stored]
+        labels = self._labels[start:stop]
+        return Rows(labels, starts_of(lengths), columns.astype(np.int32) + 1, entries)
+
+    def digest(self) -> bytes:
+        """The same for the same numbers, whatever their type and storage."""
+        parts = [hashlib.sha256() for _ in range(4)]
+        for batch in self.batches():
+            rows = batch.rows
+            arrays: list[NDArray[Any]] = [rows.labels, rows.lengths, rows.columns, rows.entries]
+            for part, array in zip(parts, arrays, strict=True):
+                part.update(array.tobytes())
+        return hashlib.sha256(b"".join(part.digest() for part in parts)).digest()
+
+
+class UnlabelledTable(Table):
+    """A matrix to predict from. Its labels are all 0."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix, ())
+
+    def _checked_labels(self, given: ArrayLike, count: int) -> Floats:
+        return np.zeros(count)
+
+
+def settings_for_tables(settings: ProblemSettings, widths: Collection[int]) -> ProblemSettings:
+    """Take the number of features from the matrices, whose last columns may be all zero."""
+    for name in ("data", "shards", "index_base"):
+        if getattr(settings, name) is not None:
+            raise InputError(f"{name} is for files, but the rows are in memory; leave it out")
+    if settings.features is None and min(widths) < max(widths):
+        raise InputError(
+            f"the clients' matrices have from {min(widths):,} to {max(widths):,} columns; make "
+            "them equally wide, or set features to pad them with zeros"
+        )
+    if settings.features is not None and settings.features < max(widths):
+        raise InputError(
+            f"features is {settings.features:,}, but a matrix has {max(widths):,} columns; "
+            "leave features out"
+        )
+    return replace(settings, features=settings.features or max(widths))

@@ -1,0 +1,1 @@
+"""The LibSVM format. `reader` is the way in."""

@@ -1,5 +1,0 @@
-from detvr_mpi.arrays import Floats, Indices, Ints
-
-def scan(
-    text: bytes, max_index: int, labels_only: bool
-) -> tuple[Floats, Ints, Indices, Floats, Ints] | None: ...

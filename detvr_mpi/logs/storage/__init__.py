@@ -1,0 +1,1 @@
+"""How a log survives a crash, a full disk and a second job."""

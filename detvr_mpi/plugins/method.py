@@ -1,0 +1,242 @@
+"""The user's method, as the two halves and the stepsize rule that the engine runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from detvr_mpi import parts
+from detvr_mpi._utils.arrays import NOTHING, Arrays, Bytes, Floats, padded, to_bytes, to_floats
+from detvr_mpi._utils.rng import Stream, generator
+from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.errors import InputError
+from detvr_mpi.linalg.algebra import largest_ratio
+from detvr_mpi.linalg.matrix import Matrix
+from detvr_mpi.methods.base import Clients, Exchange, Method, Server
+from detvr_mpi.objectives.base import Objective
+from detvr_mpi.plugins.guards import Blame, bytes_of, real_array, sendable
+from detvr_mpi.plugins.loader import Reference, class_of, instance_of, is_part
+from detvr_mpi.plugins.state import SharedState, State
+from detvr_mpi.settings import RunSettings
+from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
+from detvr_mpi.transport.base import WrongLengthError
+
+
+def own_method(reference: Reference) -> Method:
+    """The engine's entry for the method."""
+    half = instance_of(reference.part, reference)
+    if not is_part(getattr(half, "client", None), parts.Client):
+        raise InputError(f"{reference} needs an attribute client, which is a parts.Client")
+    uses: tuple[str, ...] = ()
+    if is_part(half.compressor, parts.Compressor):
+        uses = ("tau",)
+    elif half.compressor == "flags":
+        uses = ("tau", "compressor", "indices", "values")
+    elif half.compressor is not None:
+        raise InputError(f'{reference}: compressor must be a parts.Compressor, "flags" or None')
+    if class_of(half).choose_gamma is parts.Method.choose_gamma:
+        return Method(OwnServer, OwnClients, None, uses)
+    uses += ("shape", "certificate", "stepsize_scale", *["whiten"] * bool(uses))
+    return Method(OwnServer, OwnClients, partial(_choose_stepsize, reference), uses, "identity")
+
+
+def compressor_of(reference: Reference) -> Any:
+    """The compressor that the method brings with it, if any."""
+    compressor = instance_of(reference.part, reference).compressor
+    return compressor if is_part(compressor, parts.Compressor) else None
+
+
+def _choose_stepsize(name: Reference, ground: Ground, settings: RunSettings) -> Stepsize:
+    condition = ground.condition(ground.variance(ground.shape))
+    facts = {"features": ground.shape.features, "clients": condition.clients}
+    half = instance_of(name.part, name, omega=condition.relative_variance(), **facts)
+    with Blame(name):
+        result = half.choose_gamma(1 / condition.descent_gamma(), condition.client_bounds().copy())
+    gamma = float(real_array(result, (), f"{name}: the result of choose_gamma()"))
+    if not 0 < gamma < math.inf:
+        raise InputError(f"{name}: choose_gamma() gave {gamma}, but must be finite and above 0")
+    return Stepsize.of(ground.shape, gamma * settings.stepsize_scale)
+
+
+def _needed(compressor: Compressor | None, name: str) -> Compressor:
+    if compressor is None:
+        raise InputError(
+            f'{name} compresses, so set its attribute compressor to a parts.Compressor or "flags"'
+        )
+    return compressor
+
+
+class _Draws:
+    """A half's generator, which is made only if it is asked for."""
+
+    _make: Callable[[], np.random.Generator]
+    _made: np.random.Generator | None = None
+
+    def renew_draws(self, seed: int, stream: Stream, round_number: int, client: int = 0) -> None:
+        self._make, self._made = partial(generator, seed, stream, round_number, client), None
+
+    @property
+    def random(self) -> np.random.Generator:
+        self._made = self._made or self._make()
+        return self._made
+
+
+class OwnServer(Server, _Draws):
+    clients_follow = False
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        assert isinstance(self.settings.method, Reference)
+        self._name, self._questions = self.settings.method, 0
+        self._half: parts.Method = instance_of(
+            self._name.part, self._name, features=len(self.x), clients=self.clients, _engine=self
+        )
+        self._half.x, self._half.omega = self.x.copy(), 0.0
+        weight = self.stepsize.matrix if self.stepsize else Matrix.identity(len(self.x))
+        if self.compressor:
+            self._half.omega = largest_ratio(self.compressor.variance(weight), weight)
+        if self.stepsize:
+            self._half.gamma, self._half.stepsize = self.stepsize.gamma, weight
+        self._shared = SharedState(self._name)
+        self._state = State(self._half, self._shared, has_stepsize=bool(self.stepsize))
+
+    def briefing(self) -> Bytes:
+        gamma = [self.stepsize.gamma] if self.stepsize else []
+        return to_bytes(np.array([self.clients, self._half.omega, *gamma], np.float64))
+
+    def start(self, exchange: Exchange) -> None:
+        self._call(self._half.start, 0, exchange)
+        if not self._questions:
+            raise InputError(f"{self._name}: start() must ask the clients once, with no message")
+
+    def step(self, round_number: int, exchange: Exchange) -> None:
+        self._call(self._half.step, round_number, exchange)
+
+    def _call(self, action: Callable[[], None], round_number: int, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self.renew_draws(self.settings.seed, Stream.COIN, round_number)
+        with Blame(self._name):
+            action()
+        self._state.check()
+        self._take_over()
+
+    def _take_over(self) -> None:
+        """Copy the half's vectors, which it may change in place."""
+        half, shape = self._half, self.x.shape
+        self.x = real_array(half.x, shape, f"{self._name}: x")
+        if half.estimate is None:
+            # Large, so that the loop looks at the run's health, and never takes it to be over.
+            self.estimate = np.full(shape, 1e100)
+        else:
+            self.estimate = real_array(half.estimate, shape, f"{self._name}: estimate")
+
+    def ask(self, message: Any, count: int, dtype: DTypeLike) -> NDArray[Any]:
+        name, size = self._name, count * np.dtype(dtype).itemsize
+        if message is not None and not self._questions:
+            raise InputError(f"{name}: the first question must have no message; clients have x")
+        sent = NOTHING if message is None else bytes_of(sendable(message, f"{name}: a message"))
+        self._questions += 1
+        try:
+            return self._exchange(sent, size).view(dtype)
+        except WrongLengthError as error:
+            raise InputError(
+                f"{name}: the server asked for {size:,} bytes from each client, and got "
+                f"{error.found:,.10g}; ask and ask_compressed must match what the clients return"
+            ) from None
+
+    def ask_compressed(self, message: Any) -> Floats:
+        compressor = _needed(self.compressor, self._name)
+        messages = self.ask(message, compressor.message_size, np.uint8)
+        return compressor.decode(messages, self._questions - 1)
+
+    def save(self) -> Arrays:
+        state = self._state.save(self._shared.changes())
+        return {"state": state, "questions": np.array(self._questions)}
+
+    def restore(self, saved: Arrays) -> None:
+        self._state.restore(saved["state"])
+        self._questions = int(saved["questions"])
+        self._take_over()
+
+
+class _Seat(_Draws):
+    """One client's half, and what the job does for it."""
+
+    state: State
+
+    def __init__(self, block: OwnClients, place: int, part: Any) -> None:
+        self._name, self._seed = block.settings.method, block.settings.seed
+        self._number = block.first_client + place
+        self._objective: Objective = block.objective.single(place)
+        self._compressor = block.compressor and block.compressor.starting_at(self._number)
+        self.half: parts.Client = instance_of(
+            part, self._name, features=len(block.x), number=self._number, _engine=self
+        )
+        self.half.x = block.x.copy()
+
+    def reply(self, question: int, message: Bytes | None) -> Bytes:
+        self._question, source = question, "start" if message is None else "answer"
+        self.renew_draws(self._seed, Stream.OWN_CLIENT, question, self._number)
+        with Blame(self._name):
+            result = self.half.start() if message is None else self.half.answer(message.copy())
+        self.state.check()
+        return bytes_of(sendable(result, f"{self._name}: the result of the client's {source}()"))
+
+    def value(self, x: Floats) -> float:
+        return float(self._objective.values(self._vector(x, "value"))[0])
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._objective.gradients(self._vector(x, "gradient"))[0]
+
+    def compress(self, vector: Floats) -> tuple[Bytes, Floats]:
+        compressor = _needed(self._compressor, self._name)
+        messages = compressor.encode(self._vector(vector, "compress")[None], self._question)
+        return messages[0], compressor.decode(messages, self._question)[0]
+
+    def _vector(self, given: Any, function: str) -> Floats:
+        source = f"{self._name}: the argument of {function}()"
+        return real_array(given, (self._objective.features,), source)
+
+
+class OwnClients(Clients):
+    needs_stepsize = True
+
+    def brief(self, briefing: Bytes) -> None:
+        name, (clients, omega, *gamma) = self.settings.method, to_floats(briefing).tolist()
+        assert isinstance(name, Reference)
+        part = instance_of(name.part, name).client
+        self._seats = [_Seat(self, place, part) for place in range(self.objective.clients)]
+        self._shared = SharedState(name)
+        for seat in self._seats:
+            seat.half.clients, seat.half.omega = int(clients), omega
+            if self.stepsize:
+                seat.half.gamma, seat.half.stepsize = gamma[0], self.stepsize
+            seat.state = State(seat.half, self._shared, has_stepsize=bool(self.stepsize))
+
+    def start(self) -> Bytes:
+        return self._replies(0, None)
+
+    def step(self, number: int, broadcast: Bytes) -> Bytes:
+        return self._replies(number, broadcast)
+
+    def _replies(self, question: int, message: Bytes | None) -> Bytes:
+        replies = [seat.reply(question, message) for seat in self._seats]
+        if len(sizes := sorted(set(map(len, replies)))) > 1:
+            raise InputError(
+                f"{self.settings.method}: one client replied with {sizes[0]:,} bytes and another "
+                f"with {sizes[-1]:,}; all replies to a question must have one size"
+            )
+        return np.array(replies)
+
+    def save(self) -> Bytes:
+        changes = self._shared.changes()
+        return padded([seat.state.save(changes) for seat in self._seats])
+
+    def restore(self, saved: Bytes) -> None:
+        for seat, row in zip(self._seats, saved, strict=True):
+            seat.state.restore(row)

@@ -1,0 +1,86 @@
+"""What the theory promises for each run of a study, without running it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from detvr_mpi._utils.arrays import Floats, to_bytes
+from detvr_mpi.methods.base import Server
+from detvr_mpi.methods.descent import DescentServer
+from detvr_mpi.server.monitor import exact_mean, gather
+from detvr_mpi.server.observer import Observer
+from detvr_mpi.server.prepare import Setup
+from detvr_mpi.settings import RunSettings, Study
+from detvr_mpi.stepsizes.stepsize import Stepsize
+from detvr_mpi.study.factory import method_of
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.protocol import Request
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Bytes are for one client. What the theory does not cover is None."""
+
+    settings: RunSettings
+    stepsize: Stepsize | None
+    setup_bytes: float
+    round_bytes: tuple[float, float] | None
+    rounds: int | None
+
+    @property
+    def total_bytes(self) -> float | None:
+        if self.rounds is None or self.round_bytes is None:
+            return None
+        return self.setup_bytes + self.rounds * sum(self.round_bytes)
+
+
+@np.errstate(all="ignore")
+def forecast(links: Links, study: Study, eps_sq: float, observer: Observer) -> list[Forecast]:
+    """For the target G_{K,D} ≤ ε². No built-in f is negative, so f(x⁰) bounds f(x⁰) − f*."""
+    setup = Setup(links, study, observer)
+    if study.problem.objective:
+        observer.note(
+            f"the promised rounds hold only if {study.problem.objective} is never negative"
+        )
+    clients, forecasts = setup.problem.clients, []
+    for settings in setup.study.runs:
+        gap = math.nan
+        if method_of(settings.method).stepsize_rule is not None:
+            gap, _ = exact_mean(links, Request.EVALUATE, setup.features, setup.origin(settings))
+        if settings.horizon is not None:
+            # The stepsize depends on the number of rounds, so it is chosen for those promised.
+            longest, _ = setup.groundwork.stepsize(replace(settings, horizon=1, eps_sq=eps_sq))
+            assert longest is not None
+            horizon = max(1, longest.promised_rounds(gap, eps_sq, clients))
+            settings = replace(settings, horizon=horizon, eps_sq=eps_sq)
+        start = setup.begin(settings)
+        stepsize, rounds = start.server.stepsize, None
+        # det-CGD's promise holds for no longer a step than its rule gives.
+        if (
+            stepsize
+            and stepsize.is_certified
+            and gap >= 0
+            and not (settings.horizon and settings.stepsize_scale != 1)
+        ):
+            rounds = settings.horizon or stepsize.promised_rounds(gap, eps_sq, clients)
+        setup_bytes, round_bytes = (
+            (start.up + start.down) / clients,
+            _round_bytes(links, start.server),
+        )
+        forecasts.append(Forecast(settings, stepsize, setup_bytes, round_bytes, rounds))
+    return forecasts
+
+
+def _round_bytes(links: Links, server: Server) -> tuple[float, float] | None:
+    """Which entries change depends on the rows, so it is judged from the gradients of one step."""
+    if not (isinstance(server, DescentServer) and server.settings.downlink == "changes"):
+        return server.round_bytes()
+    previous = _gradients(links, server.x)
+    gradients = _gradients(links, server.x - server.stepsize.matrix @ previous.mean(axis=0))
+    return server.round_bytes()[0], server.changes_bytes(gradients, previous)
+
+
+def _gradients(links: Links, x: Floats) -> Floats:
+    """Each ∇f_i(x), shape (n, d)."""
+    return np.ascontiguousarray(gather(links, Request.EVALUATE, to_bytes(x), 1 + len(x))[:, 1:])

@@ -1,0 +1,1 @@
+"""How far a model is from the best one. `meter` measures it, by a bound or else by a trial."""

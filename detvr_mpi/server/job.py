@@ -1,0 +1,242 @@
+"""A whole job on the server, from a study to its log."""
+
+import json
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from detvr_mpi.errors import InputError, JobError
+from detvr_mpi.logs.record import RunRecord, Status
+from detvr_mpi.logs.writer import LogFile, fresh_path, software
+from detvr_mpi.plugins.distribute import parts_checksum, parts_digests
+from detvr_mpi.plugins.loader import short_name
+from detvr_mpi.server.advice import SEPARABLE, advice_on
+from detvr_mpi.server.loading import RowsInMemory
+from detvr_mpi.server.loop import Loop
+from detvr_mpi.server.observer import Observer
+from detvr_mpi.server.prepare import Setup, Start
+from detvr_mpi.server.resume import (
+    check_same_input,
+    check_same_stepsize,
+    continued_study,
+    is_finished,
+)
+from detvr_mpi.server.stepsize_setup import separate_ledger
+from detvr_mpi.server.test_set import HeldOut
+from detvr_mpi.settings import RunSettings, Study
+from detvr_mpi.study.expand import Table, build_study, config_of
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.protocol import Account
+
+CHECKPOINT_EVERY = 30.0
+
+
+class NoLog:
+    """For a job whose caller wants no file."""
+
+    records: Sequence[RunRecord] = ()
+
+    def save(self, *_: object) -> None:
+        """Nothing is kept."""
+
+
+def open_study(
+    tables: Sequence[Table],
+    out: Path | None,
+    overwrite: bool,
+    resume: Path | None,
+    note: Callable[[str], None],
+) -> tuple[Study, LogFile]:
+    """A new study and a new log, or else those to `resume`. The caller closes the log."""
+    if resume is None:
+        study = build_study(tables, note)
+        name = short_name(study.runs[0].method) if len(study.runs) == 1 else "study"
+        return study, LogFile.create(out or fresh_path(name), overwrite)
+    if out is not None and out.resolve() != resume.resolve():
+        raise InputError(
+            f"--resume continues {resume} in place; leave out --out, or copy the log to {out} "
+            "and resume that"
+        )
+    log = LogFile.reopen(resume)
+    try:
+        return continued_study(log, tables), log
+    except BaseException:
+        log.close()
+        raise
+
+
+@np.errstate(all="ignore")  # A run that overflows is reported once, as diverged.
+def run_job(
+    links: Links,
+    study: Study,
+    log: LogFile | NoLog,
+    command: str,
+    observer: Observer,
+    checkpoint_every: float = CHECKPOINT_EVERY,
+    rows: RowsInMemory | None = None,
+) -> list[RunRecord]:
+    """Carry out the runs that the log has not finished, unless the observer stops them.
+
+    The log is first written once all the input has proved sound.
+    """
+    if not checkpoint_every >= 0:
+        raise InputError(f"--checkpoint-every is {checkpoint_every}, but it must be at least 0")
+    test = study.problem.test
+    held_out = None if test is None else HeldOut(test, study.problem, observer.note)
+    setup = Setup(links, study, observer, rows)
+    attributes = _attributes(links, setup, command)
+    if isinstance(log, LogFile) and log.attributes:
+        check_same_input(log, attributes, observer)
+        attributes = {**log.attributes, "study": attributes["study"]}
+    if held_out:
+        attributes |= held_out.check(setup.problem.conventions)
+    job = _Job(links, setup, log, attributes, observer, held_out)
+    pending = [number for number in range(len(setup.study.runs)) if not job.is_finished(number)]
+    for number in pending:
+        setup.check(setup.study.runs[number])
+    job.retest()
+    observer.is_under_way = True
+    for number in pending:
+        job.carry_out(number, checkpoint_every)
+        if observer.is_stop_requested:
+            break
+    observer.is_under_way = False
+    observer.was_cut_short = not all(map(job.is_finished, pending))
+    return job.records
+
+
+class _Job:
+    def __init__(
+        self,
+        links: Links,
+        setup: Setup,
+        log: LogFile | NoLog,
+        attributes: dict[str, object],
+        observer: Observer,
+        held_out: HeldOut | None,
+    ) -> None:
+        self.records = list(log.records)
+        self._links = links
+        self._setup = setup
+        self._log = log
+        self._attributes = attributes
+        self._observer = observer
+        self._held_out = held_out
+
+    def is_finished(self, number: int) -> bool:
+        settings = self._setup.study.runs[number]
+        return number < len(self.records) and is_finished(self.records[number], settings)
+
+    def retest(self) -> None:
+        """Test the finished runs of a resumed log, as its test file may be new."""
+        if self._held_out is None or not self.records:
+            return
+        for number, run in enumerate(self.records):
+            run.test_loss = run.test_accuracy = None
+            if self.is_finished(number):
+                self._held_out.measure(run)
+        self._log.save(self._attributes, self.records)
+        for run in self.records:
+            self._observer.retested(run)
+
+    def carry_out(self, number: int, checkpoint_every: float) -> None:
+        start, run = self._prepare(number)
+        server = start.server
+        monitored_before = run.monitor_bytes
+        with separate_ledger(self._links) as ledger:
+
+            def save() -> None:
+                run.monitor_bytes = monitored_before + ledger.total(Account.MONITOR)
+                self._log.save(self._attributes, [run], number)
+
+            save()
+            self._observer.prepared(run, number, len(self._setup.study.runs))
+            if server.stepsize and run.certificate is not None and not server.stepsize.is_certified:
+                self._observer.note(
+                    "the certificate is above 1, so this run has no guarantee of converging"
+                )
+            meter = self._setup.gap_meter(server.settings)
+            loop = Loop(self._links, start, meter, run, self._observer)
+            try:
+                loop.run(checkpoint_every, save)
+            except BaseException:
+                run.status = Status.INTERRUPTED
+                with suppress(JobError):  # The first failure is the one to report.
+                    save()
+                raise
+            run.advice = SEPARABLE if loop.is_separable else advice_on(run, server.settings)
+            save()
+            if self._held_out:
+                self._held_out.measure(run)
+                save()
+        self._observer.finished(run)
+
+    def _prepare(self, number: int) -> tuple[Start, RunRecord]:
+        """Set up a run, and put its record in its place. One with no checkpoint starts afresh."""
+        settings = self._setup.study.runs[number]
+        earlier = self.records[number] if number < len(self.records) else None
+        start = self._setup.begin(settings, earlier.checkpoint if earlier else None)
+        run = self._new_record(settings, start)
+        if earlier and earlier.checkpoint:
+            check_same_stepsize(earlier, run, self._observer)
+            # Setting up again is a cost of the checkpoint, and not of the method.
+            earlier.monitor_bytes += start.up + start.down
+            earlier.config, earlier.status, earlier.advice = run.config, Status.RUNNING, None
+            run = earlier
+            if not start.is_restored:
+                self._observer.note(
+                    f"an earlier release's {run.method} left this checkpoint, so the run goes on "
+                    "from its point, and learns the curvature afresh"
+                )
+        elif earlier and earlier.history:
+            self._observer.note(f"run {number + 1} has no checkpoint, so it starts again")
+        self.records[number : number + 1] = [run]
+        return start, run
+
+    def _new_record(self, settings: RunSettings, start: Start) -> RunRecord:
+        problem, stepsize = self._setup.problem, start.server.stepsize
+        config = asdict(self._setup.study.problem) | config_of(settings)
+        del config["test"]  # It has no say in the run.
+        config.update(
+            clients=problem.clients,
+            features=problem.features,
+            split=problem.split,
+            index_base=problem.conventions.index_base,
+        )
+        if config["objective"]:
+            config.update(loss=None, regulariser=None)
+        x = start.support.widen(start.origin)
+        run = RunRecord(
+            short_name(settings.method), config, problem.clients, len(x), start.up, start.down, x, x
+        )
+        if stepsize is not None:
+            run.gamma, run.stepsize_geomean = stepsize.gamma, stepsize.geomean
+            run.certificate = stepsize.certificate
+            run.momentum = config["momentum"] = stepsize.momentum
+            run.delta_star, run.sketch_noise = stepsize.delta_star, stepsize.sketch_noise
+        return run
+
+
+def _attributes(links: Links, setup: Setup, command: str) -> dict[str, object]:
+    problem, conventions = setup.problem, setup.problem.conventions
+    return software() | {
+        "command": command,
+        "study": json.dumps(asdict(setup.study)),  # As text, which a save compares at no cost.
+        "transport": links.description,
+        "kernel": setup.kernel,
+        "data": problem.source,
+        "data_checksum": problem.checksum,
+        "numbers_checksum": setup.numbers_checksum(),
+        "parts_checksum": parts_checksum(setup.study),
+        "parts_digests": parts_digests(links, setup.study),
+        "rows": sum(problem.client_rows),
+        "index_base": conventions.index_base,
+        "index_counts": conventions.index_counts and conventions.index_counts.numbers(),
+        "positive_label": conventions.positive_label,
+        "negative_label": conventions.negative_label,
+        "positive_spelling": conventions.positive_spelling,
+        "negative_spelling": conventions.negative_spelling,
+    }

@@ -1,0 +1,209 @@
+"""The round loop, for every method."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from detvr_mpi._utils.arrays import NOTHING, Arrays, Bytes, Floats, padded
+from detvr_mpi._utils.rng import Stream, uniform
+from detvr_mpi.logs.record import Point, RunRecord, Status
+from detvr_mpi.server import checkpoints
+from detvr_mpi.server.gap.meter import GapMeter
+from detvr_mpi.server.monitor import Exact, exact_mean
+from detvr_mpi.server.observer import Observer
+from detvr_mpi.server.prepare import Start
+from detvr_mpi.server.stopping import Stopping
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.protocol import Account, Request
+
+
+class _Exchange:
+    """A method's only way to its clients. `count` is of the exchanges since it started."""
+
+    def __init__(self, links: Links) -> None:
+        self._links = links
+        self.count = 0
+
+    def __call__(self, broadcast: Bytes, reply_size: int) -> Bytes:
+        return self._links.broadcast(self._next_request(), broadcast, reply_size)
+
+    def collect(self, broadcast: Bytes, longest: int) -> Bytes:
+        return self._links.collect(self._next_request(), broadcast, longest)
+
+    def _next_request(self) -> Request:
+        self.count += 1
+        return Request.STEP if self.count > 1 else Request.START
+
+
+class Loop:
+    """Takes a run from round 0, or from its checkpoint, to a final status.
+
+    `run` is whole at every logged point. The clock runs only inside the method, so evaluating,
+    printing and saving cost it nothing. A point that the schedule did not ask for, such as a
+    checkpoint's, gives way to the next; so stopping and resuming leave no trace in the series.
+    """
+
+    def __init__(
+        self, links: Links, start: Start, meter: GapMeter, run: RunRecord, observer: Observer
+    ) -> None:
+        self._links = links
+        self._server, self._support, self._origin = start.server, start.support, start.origin
+        self._is_restored = start.is_restored
+        self._meter = meter
+        self._run = run
+        self._observer = observer
+        self._exchange = _Exchange(links)
+        self._round = 0
+        self._seconds = 0.0
+        self._sampled = start.origin
+        self._scheduled_points = 0
+        self._earlier_broadcasts = 0
+
+    @property
+    def is_separable(self) -> bool:
+        return self._stopping.is_separable
+
+    def run(self, checkpoint_every: float, save: Callable[[], None]) -> None:
+        """`save` writes the log. The checkpoint of the last round is the caller's to save."""
+        run = self._run
+        if run.checkpoint:
+            self._resume(run.checkpoint)
+        else:
+            self._start()
+        self._observer.passed(self._round, run.history[-1])
+        due = time.monotonic() + checkpoint_every
+        while run.status is Status.RUNNING:
+            self._step()
+            self._observer.passed(self._round, self._judge())
+            if run.status is not Status.RUNNING:
+                break
+            if self._observer.is_stop_requested:
+                run.status = Status.INTERRUPTED
+            elif self._observer.is_checkpoint_requested or time.monotonic() >= due:
+                self._observer.is_checkpoint_requested = False
+                self._checkpoint()
+                save()
+                due = time.monotonic() + checkpoint_every
+        may_go_on = run.status in (Status.CONVERGED, Status.MAX_ROUNDS)
+        if run.status is Status.INTERRUPTED or (may_go_on and checkpoint_every < math.inf):
+            self._checkpoint()
+
+    def _start(self) -> None:
+        self._start_method()
+        first, exact = self._evaluate()
+        self._stopping = Stopping(self._server, first, self._meter)
+        self._log(first, is_scheduled=True)
+        self._run.status = self._stopping.verdict(first, exact)
+
+    def _start_method(self) -> None:
+        began = time.perf_counter()
+        self._server.start(self._exchange)
+        self._seconds += time.perf_counter() - began
+
+    def _step(self) -> None:
+        server = self._server
+        number = self._round + 1
+        # Reservoir sampling: after round K, `_sampled` is uniform over x⁰ … x^{K−1}.
+        if uniform(server.settings.seed, Stream.SAMPLED_ITERATE, number) * number < 1:
+            self._sampled = self._x()
+        self._round = number
+        if not server.is_stuck:
+            began = time.perf_counter()
+            server.step(self._round, self._exchange)
+            self._seconds += time.perf_counter() - began
+
+    def _judge(self) -> Point | None:
+        """Evaluate the round if there is cause to, and return its point if that is logged."""
+        is_scheduled = self._stopping.is_scheduled(self._round)
+        if not (is_scheduled or self._stopping.suspects_end(self._round)):
+            return None
+        point, exact = self._evaluate()
+        self._run.status = self._stopping.verdict(point, exact)
+        if not is_scheduled and self._run.status is Status.RUNNING:
+            return None
+        self._log(point, is_scheduled)
+        return point
+
+    def _x(self) -> Floats:
+        """The model's x on the support. A move to the labels' mean is a part of round 1."""
+        server = self._server
+        if server.scaling is None:
+            return server.x
+        return server.scaling.centring.model_point(server.x) if self._round else self._origin
+
+    def _evaluate(self) -> tuple[Point, Exact]:
+        """The log's entry for the model, at the cost of the monitor account."""
+        links, server, x = self._links, self._server, self._x()
+        is_known = server.clients_follow or (server.scaling is not None and not x.any())
+        value, gradient = exact_mean(links, Request.EVALUATE, len(x), None if is_known else x)
+        norm_sq = weighted = float(gradient @ gradient)
+        if (stepsize := server.stepsize) is not None:
+            weighted = float(gradient @ (stepsize.matrix @ gradient) / stepsize.geomean)
+        up, down = links.ledger.up[Account.ROUNDS], links.ledger.down[Account.ROUNDS]
+        point = Point(self._round, value, norm_sq, weighted, up, down, self._seconds)
+        return point, Exact(x, value, gradient)
+
+    def _log(self, point: Point, is_scheduled: bool) -> None:
+        run = self._run
+        run.history[self._scheduled_points :] = [point]
+        self._scheduled_points += is_scheduled
+        run.x, run.x_sampled = self._support.widen(self._x()), self._support.widen(self._sampled)
+        run.broadcasts = self._earlier_broadcasts + self._exchange.count
+
+    def _checkpoint(self) -> None:
+        run, links = self._run, self._links
+        if run.history[-1].round < self._round:
+            self._log(self._evaluate()[0], is_scheduled=False)
+        replies = zip(links.deal(Request.SAVE, [NOTHING] * links.hosts), links.blocks, strict=True)
+        rows = [row for reply, block in replies for row in reply.reshape(len(block), -1)]
+        run.checkpoint = {
+            "point": np.array(run.history[-1], np.float64),
+            "scheduled_points": np.array(self._scheduled_points),
+            "broadcasts": np.array(run.broadcasts),
+            "exchanges": np.array(self._exchange.count),
+            "is_stuck": np.array(self._server.is_stuck),
+            "x_sampled": self._sampled,
+            "stopping": self._stopping.save(),
+            "clients": padded(rows),
+            **checkpoints.prefixed(self._server.save(), checkpoints.SERVER),
+        }
+        if self._server.scaling is not None:
+            run.checkpoint |= checkpoints.prefixed(self._server.scaling.save(), checkpoints.SCALING)
+
+    def _resume(self, saved: Arrays) -> None:
+        """The server half is already restored, as the clients were built at its x."""
+        run, links = self._run, self._links
+        kinds = Point.__annotations__.values()
+        point = Point(*(kind(value) for kind, value in zip(kinds, saved["point"], strict=True)))
+        self._round, self._seconds = point.round, point.seconds
+        self._sampled = self._support.narrow(saved["x_sampled"])
+        self._scheduled_points = int(saved["scheduled_points"])
+        self._stopping = Stopping(self._server, run.history[0], self._meter)
+        self._stopping.restore(saved["stopping"])
+        links.ledger.record(Account.ROUNDS, point.bytes_up, point.bytes_down)
+        self._earlier_broadcasts = int(saved["broadcasts"])
+        if self._is_restored:
+            self._restore_method(saved)
+        else:
+            self._start_method()
+
+        # A job that failed may have logged rounds past its checkpoint.
+        was_scheduled = run.history[self._scheduled_points - 1].round == point.round
+        self._scheduled_points -= was_scheduled
+        self._log(point, was_scheduled)
+        # Its verdict may be out of date: the settings can have changed, and more rounds be allowed.
+        was_judged = was_scheduled or self._stopping.was_alarmed(point.round)
+        is_over = point.round >= self._server.settings.rounds
+        if is_over or (was_judged and self._stopping.meets_tol(point)):
+            run.status = self._stopping.verdict(point, self._evaluate()[1])
+
+    def _restore_method(self, saved: Arrays) -> None:
+        links = self._links
+        self._exchange.count = int(saved.get("exchanges", saved["broadcasts"]))
+        self._earlier_broadcasts -= self._exchange.count
+        self._server.is_stuck = bool(saved["is_stuck"])
+        steps = np.array([self._exchange.count - 1], np.int64).view(np.uint8)
+        rows = [saved["clients"][block.start : block.stop].reshape(-1) for block in links.blocks]
+        links.deal(Request.RESTORE, [np.concatenate([steps, each]) for each in rows])

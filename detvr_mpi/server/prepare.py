@@ -1,0 +1,181 @@
+"""What precedes the rounds of a study: the ranks' greeting, the load, and each run's two halves."""
+
+import hashlib
+import os
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from detvr_mpi import kernels
+from detvr_mpi._utils.arrays import NOTHING, Arrays, Floats, to_bytes
+from detvr_mpi._version import __version__
+from detvr_mpi.errors import InputError
+from detvr_mpi.methods.base import Server
+from detvr_mpi.methods.scaling.coordinates import Scaling, Support
+from detvr_mpi.plugins.distribute import share_parts
+from detvr_mpi.server import checkpoints
+from detvr_mpi.server.gap.meter import GapMeter
+from detvr_mpi.server.loading import RowsInMemory, load_problem
+from detvr_mpi.server.observer import Observer
+from detvr_mpi.server.stepsize_setup import Groundwork, separate_ledger
+from detvr_mpi.settings import ProblemSettings, RunSettings, Study
+from detvr_mpi.stepsizes.shapes import parse_shape
+from detvr_mpi.study.array_files import read_origin, read_shape
+from detvr_mpi.study.defaults import sized
+from detvr_mpi.study.expand import check_problem, essentials
+from detvr_mpi.study.factory import compressor_for, encode_settings, method_of
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.protocol import Account, Request, decode_json, encode_json
+
+
+class Start(NamedTuple):
+    """A run that is ready for its rounds, and the set-up bytes of a job that had only this one.
+
+    `origin` is x⁰ on the support. `is_restored` is whether the method has its state from a
+    checkpoint. Release 0.1.0 kept no scaling, so its `adaptive` and `lbfgs` get only their x.
+    """
+
+    server: Server
+    support: Support
+    origin: Floats
+    is_restored: bool
+    up: int
+    down: int
+
+
+class Setup:
+    """Leaves every client with its objective. `study` has its defaults filled in."""
+
+    def __init__(
+        self, links: Links, study: Study, observer: Observer, rows: RowsInMemory | None = None
+    ) -> None:
+        check_problem(study.problem)
+        runs = [essentials(run) for run in study.runs]
+        note_once = cache(observer.note)
+
+        def size(clients: int, features: int) -> None:
+            self.features = features + study.problem.intercept
+            runs[:] = dict.fromkeys(sized(run, clients, self.features, note_once) for run in runs)
+
+        self._links = links
+        self.kernel = _greet(links, observer)
+        share_parts(links, Study(study.problem, tuple(runs)))
+        with separate_ledger(links) as self._loading:
+            self.problem = load_problem(links, study.problem, observer.note, size, rows)
+            self._send_objective(study.problem)
+        # A resumed job must deal the rows among as many clients, whatever its ranks.
+        clients = self.problem.clients if study.problem.shards is None else None
+        self.study = Study(replace(study.problem, clients=clients), tuple(runs))
+        self._origins = {
+            name: read_origin(name, self.features) for name in {run.x0 for run in runs} if name
+        }
+        sizes = np.array(self.problem.client_rows, np.float64)
+        weights = sizes if study.problem.weighting == "rows" else np.ones_like(sizes)
+        self._weights = weights / weights.sum()
+        self.groundwork = Groundwork(
+            links, self.study.problem, self._weights, self.features, self._origins.values()
+        )
+        observer.loaded(self.problem, f"{links.description}, {self.kernel} kernel")
+
+    def origin(self, settings: RunSettings) -> Floats:
+        return self._origins[settings.x0] if settings.x0 else np.zeros(self.features)
+
+    def numbers_checksum(self) -> str | None:
+        """A digest of the starting points and shapes that come from files, if any do."""
+        arrays = [self._origins[name] for name in sorted(self._origins)]
+        for name in sorted({run.shape for run in self.study.runs if run.shape}):
+            if parse_shape(name)[0] == "file":
+                arrays.append(read_shape(name, self.features).entries)
+        return hashlib.sha256(b"".join(map(bytes, arrays))).hexdigest() if arrays else None
+
+    def check(self, settings: RunSettings) -> None:
+        """Do the part of a run's set-up that may refuse it."""
+        self.groundwork.stepsize(settings)
+        if method_of(settings.method).is_scaled:
+            self.groundwork.coordinates()
+
+    def begin(self, settings: RunSettings, checkpoint: Arrays | None = None) -> Start:
+        """Build both halves of a method, at x⁰ or at a checkpoint."""
+        links, method = self._links, method_of(settings.method)
+        stepsize, ledgers = self.groundwork.stepsize(settings)
+        support, scaling = Support(self.features), None
+        if method.is_scaled:
+            support, scaling, more = self.groundwork.coordinates()
+            ledgers += more
+        origin = support.narrow(self.origin(settings)) if settings.x0 else np.zeros(len(support))
+        saved = checkpoints.part(checkpoint or {}, checkpoints.SERVER)
+        x, is_placed = origin, bool(saved or settings.x0)
+        if scaling is not None and checkpoint:
+            if kept := checkpoints.part(checkpoint, checkpoints.SCALING):
+                scaling = Scaling.restore(kept)
+            else:
+                x, saved = support.narrow(saved["x"]), {}
+        if scaling is not None and is_placed:
+            # Otherwise the run starts at y = 0, whose intercept is the labels' mean if that is far.
+            x = scaling.centring.centred_point(x)
+
+        matrix = stepsize.matrix if stepsize else None
+        compressor = compressor_for(settings, self.features, matrix)
+        clients, problem = self.problem.clients, self.study.problem
+        server = method.server(x, stepsize, compressor, settings, clients, problem, scaling)
+        if saved:
+            server.restore(saved)
+        do_clients_step = method.clients.needs_stepsize or settings.downlink == "changes"
+        with separate_ledger(links) as own:
+            if scaling is not None and scaling.centring:
+                links.broadcast(Request.CENTRING, scaling.centring.encode())
+            if is_placed:
+                links.broadcast(Request.ORIGIN, to_bytes(server.x))
+            if matrix is not None and (do_clients_step or settings.whiten):
+                links.broadcast(Request.STEPSIZE, matrix.encode())
+            links.broadcast(Request.METHOD, encode_settings(settings))
+            links.broadcast(Request.BRIEFING, server.briefing())
+        ledgers += [self._loading, own]
+        up = sum(ledger.up[Account.SETUP] for ledger in ledgers)
+        down = sum(ledger.down[Account.SETUP] for ledger in ledgers)
+        return Start(server, support, origin, bool(saved), up, down)
+
+    def gap_meter(self, settings: RunSettings) -> GapMeter:
+        """For one run. If it needs coordinates that its method did not, the monitor pays."""
+
+        @cache
+        def coordinates() -> tuple[Support, Scaling]:
+            support, scaling, ledgers = self.groundwork.coordinates()
+            if not method_of(settings.method).is_scaled:
+                for ledger in ledgers:
+                    up, down = ledger.up[Account.SETUP], ledger.down[Account.SETUP]
+                    self._links.ledger.record(Account.MONITOR, up, down)
+            return support, scaling
+
+        return GapMeter(self._links, self.study.problem, self._weights, coordinates)
+
+    def _send_objective(self, settings: ProblemSettings) -> None:
+        unusual = {
+            name: getattr(settings, name)
+            for name in ("loss", "regulariser", "objective", "intercept")
+            if getattr(settings, name) != getattr(ProblemSettings, name)
+        }
+        if settings.weighting == "rows":
+            unusual["rows_per_client"] = sum(self.problem.client_rows) / self.problem.clients
+        message = [settings.lam, unusual] if unusual else [settings.lam]
+        self._links.broadcast(Request.OBJECTIVE, encode_json(message))
+
+
+def _greet(links: Links, observer: Observer) -> str:
+    """Check that all ranks run this version, and return the name of their kernel."""
+    hellos = [decode_json(reply) for reply in links.deal(Request.HELLO, [NOTHING] * links.hosts)]
+    for rank, hello in enumerate(hellos, 1):
+        if hello["version"] != __version__:
+            raise InputError(
+                f"rank {rank} runs detvr-mpi {hello['version']} and the server runs {__version__}; "
+                "install the same version on every machine"
+            )
+    names = {kernels.active().NAME} | {hello["kernel"] for hello in hellos}
+    if "numpy" in names and not os.environ.get(kernels.VARIABLE):
+        observer.note(
+            f"the slower NumPy kernel serves{'' if len(names) == 1 else ' on some ranks'}, as the "
+            "compiled one was not built; to get it, install a C compiler and reinstall detvr-mpi"
+        )
+    return " and ".join(sorted(names))

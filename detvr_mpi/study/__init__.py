@@ -1,0 +1,1 @@
+"""Settings become runs: they are validated, expanded, given defaults, and built. No traffic."""

@@ -1,0 +1,122 @@
+"""The defaults and the limits that depend on the numbers of clients and features."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from detvr_mpi._utils.arrays import FLOAT_SIZE
+from detvr_mpi._utils.units import format_bytes
+from detvr_mpi.datasets.limits import check_gradients
+from detvr_mpi.errors import InputError
+from detvr_mpi.plugins.loader import Reference
+from detvr_mpi.settings import RunSettings
+from detvr_mpi.stepsizes import smoothness
+from detvr_mpi.stepsizes.shapes import parse_shape
+from detvr_mpi.study.expand import applies
+from detvr_mpi.study.factory import compressor_for, method_of
+
+
+def sized(
+    settings: RunSettings, clients: int, features: int, note: Callable[[str], None]
+) -> RunSettings:
+    """The settings with nothing left to work out but the stepsize."""
+    method = method_of(settings.method)
+    if not method.is_scaled:
+        check_gradients(clients, features)
+    if "tau" in method.uses:
+        settings = _with_sketch(settings, clients, features)
+    elif "values" in method.uses:
+        settings = _with_plain_values(settings)
+    if "p" in method.uses and settings.p is None:
+        settings = replace(settings, p=_share_sent(settings, features))
+    if "horizon" in method.uses:
+        settings = replace(settings, horizon=settings.horizon or max(1, settings.rounds))
+    if method.stepsize_rule is not None:
+        settings = _with_shape(settings, clients, features, note)
+        settings = _with_certificate(settings, clients, features)
+    return settings
+
+
+def _with_sketch(settings: RunSettings, clients: int, features: int) -> RunSettings:
+    tau = settings.tau or max(1, features // clients)
+    if tau > features:
+        raise InputError(
+            f"--tau is {tau}, but it must be at most the number of features, {features}"
+        )
+    values = (settings.values or "float64") if applies("values", settings) else None
+    return replace(settings, tau=tau, values=values)
+
+
+def _with_plain_values(settings: RunSettings) -> RunSettings:
+    """A method without a compressor can only send floats."""
+    if settings.values not in (None, "float64", "float32"):
+        raise InputError(
+            f"--values is {settings.values}, but {settings.method} sends float64 or float32"
+        )
+    return replace(settings, values=settings.values or "float64")
+
+
+def _share_sent(settings: RunSettings, features: int) -> float:
+    """τ/d. Where that is 1 or says nothing, a message's share of the bytes of a full gradient."""
+    assert settings.tau is not None
+    if settings.tau < features and not isinstance(settings.compressor, Reference):
+        return settings.tau / features
+    compressor = compressor_for(replace(settings, indices="seeded"), features)
+    assert compressor is not None
+    return min(1.0, compressor.message_size / (FLOAT_SIZE * features))
+
+
+def _with_shape(
+    settings: RunSettings, clients: int, features: int, note: Callable[[str], None]
+) -> RunSettings:
+    method = method_of(settings.method)
+    shape = settings.shape or method.shape
+    if shape is None:
+        shape = "inv" if smoothness.is_quick(clients, features) else "diag"
+        if shape == "diag":
+            note(
+                f"using --shape diag, as {features:,} features on {clients:,} clients are too many "
+                "for a quick set-up of --shape inv"
+            )
+    kind, rank = parse_shape(shape)
+    if kind == "inv":
+        _require_matrices("--shape inv", "--shape diag, identity or lowrank:R", clients, features)
+    if kind == "lowrank":
+        if int(rank) >= features:
+            raise InputError(f"--shape {shape} needs a rank below the {features} features")
+        if "tau" in method.uses and "whiten" not in method.uses:
+            raise InputError(
+                f"--shape {shape} is whitened, which {settings.method} cannot be; use det-marina "
+                "or det-dasha, or another shape"
+            )
+    # The scalar theory of a user's method holds in the norm of W if its messages are whitened.
+    if kind == "lowrank" or (isinstance(settings.method, Reference) and kind != "identity"):
+        settings = replace(settings, whiten="whiten" in method.uses)
+    return replace(settings, shape=shape)
+
+
+def _with_certificate(settings: RunSettings, clients: int, features: int) -> RunSettings:
+    assert settings.shape is not None
+    kind, _ = parse_shape(settings.shape)
+    if settings.rule == "paper":
+        if settings.certificate == "scalar":
+            raise InputError(
+                "--rule paper needs the matrices L_i, which --certificate scalar omits"
+            )
+        _require_matrices("--rule paper", "--rule tight", clients, features)
+    elif settings.certificate == "exact":
+        _require_matrices("--certificate exact", "--certificate scalar", clients, features)
+    else:
+        is_at_hand = kind == "inv" or (kind != "lowrank" and smoothness.is_quick(clients, features))
+        default = "exact" if is_at_hand else "scalar"
+        return replace(settings, certificate=settings.certificate or default)
+    return replace(settings, certificate="exact")
+
+
+def _require_matrices(asked: str, instead: str, clients: int, features: int) -> None:
+    if not smoothness.fits(clients, features):
+        raise InputError(
+            f"{asked} needs a {features:,} x {features:,} matrix from each of {clients:,} clients, "
+            f"{format_bytes(smoothness.total_bytes(clients, features))} of memory in all; the "
+            f"limits are {smoothness.MAX_FEATURES:,} features and "
+            f"{format_bytes(smoothness.MAX_TOTAL_BYTES)}, so use {instead}"
+        )

@@ -1,0 +1,81 @@
+"""From settings that may be lists to the runs of a study."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, fields, replace
+from itertools import product
+from typing import Any
+
+from detvr_mpi.compressors import check_options
+from detvr_mpi.errors import InputError, choose
+from detvr_mpi.objectives import LOSSES, REGULARISERS
+from detvr_mpi.plugins.distribute import with_parts
+from detvr_mpi.plugins.loader import Reference
+from detvr_mpi.settings import COMMON_SETTINGS, ProblemSettings, RunSettings, Study, flag_of, listed
+from detvr_mpi.stepsizes.rules import RULES
+from detvr_mpi.stepsizes.shapes import parse_shape
+from detvr_mpi.study.factory import method_of
+
+#: Settings by name. That of a run may be a list, which stands for a run with each value.
+Table = Mapping[str, Any]
+
+MAX_RUNS = 10_000
+PROBLEM_SETTINGS = tuple(field.name for field in fields(ProblemSettings))
+RUN_SETTINGS = tuple(field.name for field in fields(RunSettings))
+
+
+def build_study(tables: Sequence[Table], note: Callable[[str], None]) -> Study:
+    """Every combination within each table, in turn. The first table states the problem."""
+    tables = with_parts(tables)
+    problem = ProblemSettings(**_among(tables[0], PROBLEM_SETTINGS))
+    runs: dict[RunSettings, None] = {}
+    for table in tables:
+        lists = {name: listed(value) for name, value in _among(table, RUN_SETTINGS).items()}
+        for count, values in enumerate(product(*lists.values())):
+            if max(count, len(runs)) >= MAX_RUNS:
+                raise InputError(f"the study has more than {MAX_RUNS:,} runs; split it up")
+            runs[essentials(RunSettings(**dict(zip(lists, values, strict=True))))] = None
+    methods = list(dict.fromkeys(run.method for run in runs))
+    for name in RUN_SETTINGS:
+        if any(name in table for table in tables) and not any(applies(name, run) for run in runs):
+            users = [run for run in runs if name in method_of(run.method).uses]
+            parts = dict.fromkeys(run.compressor for run in users) or methods
+            note(f"{flag_of(name)} has no effect on {' or '.join(parts)}")
+    return Study(problem, tuple(runs))
+
+
+def applies(name: str, settings: RunSettings) -> bool:
+    uses = method_of(settings.method).uses
+    if name in ("indices", "values") and isinstance(settings.compressor, Reference):
+        return name in uses and "compressor" not in uses
+    return name in COMMON_SETTINGS or name in uses
+
+
+def essentials(settings: RunSettings) -> RunSettings:
+    """The same run, with the default for each setting that its method ignores."""
+    choose(RULES, settings.rule, "--rule")
+    if not (settings.compressor == "rand-tau" or isinstance(settings.compressor, Reference)):
+        raise InputError(
+            f"--compressor {settings.compressor!r} is unknown; give rand-tau, or FILE.py:NAME"
+        )
+    check_options(settings.indices, settings.values or "float64")
+    if settings.shape is not None:
+        parse_shape(settings.shape)
+    ignored = [name for name in RUN_SETTINGS if not applies(name, settings)]
+    return replace(settings, **{name: getattr(RunSettings, name) for name in ignored})
+
+
+def check_problem(problem: ProblemSettings) -> None:
+    choose(LOSSES, problem.loss, "--loss")
+    choose(REGULARISERS, problem.regulariser, "--regulariser")
+
+
+def config_of(settings: RunSettings) -> dict[str, Any]:
+    """The settings as a log gives them, with None for those that do not apply."""
+    return {
+        name: value if applies(name, settings) or name == "shape" else None
+        for name, value in asdict(settings).items()
+    }
+
+
+def _among(table: Table, names: Sequence[str]) -> dict[str, Any]:
+    return {name: table[name] for name in names if name in table}

@@ -1,0 +1,1 @@
+"""Everything about MPI and its launchers. No other folder imports mpi4py."""

@@ -1,0 +1,143 @@
+"""The MPI transport. Import it only once MPI has started, as `launcher.join_job` sees to.
+
+Rank 0 of a communicator makes `MpiLinks` while every other rank calls `serve`. They work on copies
+of it, so the caller's own messages are safe, and may do it all again once the links are closed.
+
+Messages go point to point between rank 0 and each other rank. MPI's own collectives may relay one
+client's bytes over another's link, which would falsify counts that are per link; and they have no
+tag to carry a request's kind or a failure.
+"""
+
+import faulthandler
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import numpy as np
+from mpi4py import MPI
+
+from detvr_mpi._utils.arrays import NOTHING, Bytes
+from detvr_mpi._utils.console import print_error, print_note
+from detvr_mpi.errors import InputError, JobError, explain
+from detvr_mpi.transport import TIME_TO_PRINT
+from detvr_mpi.transport.base import Links
+from detvr_mpi.transport.mpi.heartbeat import Watch
+from detvr_mpi.transport.mpi.wire import INBOX_SIZE, Wire
+from detvr_mpi.transport.protocol import Request, Responder, decode_json, encode_json
+
+SERVER = 0
+
+# The tags of replies.
+_REPLY = 0
+_FAILURE = 1
+
+# In seconds. The server gives up first, then rank 1, then the rest, so that only one speaks.
+_GRACE_OF_RANK_1 = 2.0
+_GRACE_OF_THE_REST = 8.0
+_TIME_TO_ABORT = 5.0
+
+
+class MpiLinks(Links):
+    """Rank 0's links to all the other ranks."""
+
+    def __init__(self, comm: MPI.Comm, note: Callable[[str], None] = print_note) -> None:
+        vendor, version = MPI.get_vendor()
+        description = f"{comm.size} ranks on {vendor} {'.'.join(map(str, version))}"
+        super().__init__(comm.size - 1, description)
+        self._comm = comm
+        self._note = note
+        ranks = range(1, comm.size)
+        self._watch = Watch(comm, ranks)
+        with self._watch.lock:
+            self._wire = Wire(comm, ranks, self._watch)
+        self._is_mid_exchange = False
+
+    def set_timeout(self, seconds: float) -> None:
+        super().set_timeout(seconds)
+        self._watch.set_timeout(seconds)
+        if seconds < math.inf and (ranks := self._watch.without_heartbeat()):
+            self._note(
+                f"the timeout does not apply to {self._watch.names(ranks)}, where MPI was started "
+                "below MPI_THREAD_SERIALIZED and so there is no heartbeat: if such a rank hangs, "
+                "the job waits for ever. Start MPI with mpi4py.rc.thread_level 'serialized' or "
+                "'multiple', or accept this with a timeout of inf"
+            )
+
+    def close(self, exit_status: int) -> None:
+        if not self._is_mid_exchange:
+            try:
+                with self._watch.lock:
+                    self._wire.send(Request.STOP, [NOTHING] * self.hosts)
+                    self._wire.close()
+                self._watch.close()
+                return
+            except (JobError, MPI.Exception) as error:
+                if exit_status == 0:  # Otherwise the job has had its one message.
+                    print_error(str(explain(error)))
+        _abort(self._comm, self._watch, exit_status or JobError.exit_status)
+
+    def _exchange(self, request: Request, payloads: Sequence[Bytes]) -> tuple[Bytes, list[int]]:
+        if self._is_mid_exchange:
+            raise JobError("the links to the other ranks broke earlier in this job")
+        payloads = list(map(np.ascontiguousarray, payloads))
+        with self._watch.lock:
+            self._is_mid_exchange = True
+            self._wire.send(request, payloads)
+            tags, replies, lengths = self._wire.receive()
+            self._is_mid_exchange = False
+        if _FAILURE in tags:  # Of the ranks that failed, the lowest speaks for all.
+            place = tags.index(_FAILURE)
+            is_bad_input, words = decode_json(replies[sum(lengths[:place]) :][: lengths[place]])
+            raise (
+                InputError(words) if is_bad_input else JobError(f"rank {place + 1} failed: {words}")
+            )
+        return replies, lengths
+
+
+def serve(comm: MPI.Comm, host: Responder) -> None:
+    """Answer the server's requests until it says stop. If it is lost, end the job."""
+    watch = Watch(comm, [SERVER], _GRACE_OF_RANK_1 if comm.rank == 1 else _GRACE_OF_THE_REST)
+    try:
+        with watch.lock:
+            wire = Wire(comm, [SERVER], watch)
+        _answer_requests(wire, watch, host)
+        watch.close()
+    except BaseException as error:
+        # The link itself broke, so the server cannot be told.
+        verb = "gave up" if isinstance(error, JobError) else "failed"
+        print_error(f"rank {comm.rank} {verb}: {explain(error)}")
+        _abort(comm, watch, JobError.exit_status)
+
+
+def _answer_requests(wire: Wire, watch: Watch, host: Responder) -> None:
+    requests = {request.value: request for request in Request}
+    with watch.lock:
+        (tag,), payload, _ = wire.receive()
+    while tag != Request.STOP:
+        try:
+            outcome, reply = _REPLY, np.ascontiguousarray(host.respond(requests[tag], payload))
+        except Exception as error:
+            outcome = _FAILURE
+            reply = encode_json([isinstance(error, InputError), str(explain(error))])
+        with watch.lock:
+            if reply.nbytes + payload.nbytes <= INBOX_SIZE:
+                tag, payload = wire.answer(outcome, reply)
+                continue
+            wire.send(outcome, [reply])
+            del payload, reply  # Either may be large, and the next wait long.
+            (tag,), payload, _ = wire.receive()
+    with watch.lock:
+        wire.close()
+
+
+def _abort(comm: MPI.Comm, watch: Watch, exit_status: int) -> NoReturn:
+    """End every rank. Should MPI wait on a lost one, exit, which the launcher takes as its cue."""
+    # This timer needs neither the interpreter's lock nor a signal, and exits with status 1.
+    faulthandler.dump_traceback_later(
+        _TIME_TO_ABORT, exit=True, file=os.open(os.devnull, os.O_WRONLY)
+    )
+    time.sleep(TIME_TO_PRINT)
+    with watch.lock:
+        comm.Abort(exit_status)

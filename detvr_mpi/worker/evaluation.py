@@ -1,0 +1,43 @@
+"""A client rank's answers to `monitor` and `gap`. No method has a part in them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from detvr_mpi._utils.arrays import Bytes, Floats, Ints, to_bytes
+from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.duality import DualPoint, label_moments
+from detvr_mpi.objectives.linear import LinearObjective
+
+
+class Evaluation:
+    """An objective at one x. All but `exact` need it to be linear."""
+
+    def __init__(self, objective: Objective, x: Floats) -> None:
+        self._objective, self._x = objective, x
+
+    def exact(self) -> Bytes:
+        values, gradients = self._objective.values_and_gradients(self._x)
+        return to_bytes(np.concatenate([values[:, None], gradients], axis=1))
+
+    def labels(self) -> Bytes:
+        assert isinstance(self._objective, LinearObjective)
+        return to_bytes(label_moments(self._objective))
+
+    def rounding(self) -> Bytes:
+        return to_bytes(np.array([point.gradient_rounding() for point in self._each_point()]))
+
+    def choose_block(self, columns: Ints) -> Bytes:
+        self._points = list(self._each_point())
+        return to_bytes(np.array([point.choose_block(columns) for point in self._points]))
+
+    def factor(self, centres: Floats) -> Bytes:
+        return to_bytes(np.array([point.factor(centres) for point in self._points]))
+
+    def try_step(self, step: Floats) -> Bytes:
+        return to_bytes(np.array([point.try_step(step) for point in self._points]))
+
+    def _each_point(self) -> Iterator[DualPoint]:
+        for client in map(self._objective.single, range(self._objective.clients)):
+            assert isinstance(client, LinearObjective)
+            yield DualPoint(client, self._x)

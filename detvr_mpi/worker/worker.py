@@ -1,0 +1,156 @@
+"""A client rank's side of a job: it holds a block of clients and answers the server's requests.
+
+Every client rank imports this module, so it must not pull in h5py, SciPy or the command line.
+"""
+
+import numpy as np
+
+from detvr_mpi import kernels
+from detvr_mpi._utils.arrays import NOTHING, Bytes, Floats, to_bytes, to_floats
+from detvr_mpi._version import __version__
+from detvr_mpi.linalg.matrix import Matrix
+from detvr_mpi.methods.scaling.coordinates import Centring
+from detvr_mpi.methods.scaling.messages import decode_indices
+from detvr_mpi.methods.scaling.objectives import centred
+from detvr_mpi.objectives import build_objective
+from detvr_mpi.objectives.base import Objective
+from detvr_mpi.plugins.distribute import HostedParts
+from detvr_mpi.plugins.loader import Reference
+from detvr_mpi.stepsizes.minima import least_value_alone
+from detvr_mpi.stepsizes.smoothness import client_bound
+from detvr_mpi.study.factory import compressor_for, decode_settings, method_of
+from detvr_mpi.transport.protocol import Handlers, Request, decode_json, encode_json
+from detvr_mpi.worker.evaluation import Evaluation
+from detvr_mpi.worker.loading import Holdings, LocalParts
+from detvr_mpi.worker.scaling import ScalingWorker
+
+
+class Host:
+    """One method for each `Request`, whose comments say what is asked."""
+
+    def __init__(self, local_rows: LocalParts = ()) -> None:
+        self._holdings = Holdings(local_rows)
+        self.parts = HostedParts()
+        self._scaling = ScalingWorker()
+        self._centring = Centring()
+        self._origin: Floats | None = None
+        self._stepsize: Matrix | None = None
+        self._handlers: Handlers = {
+            Request.HELLO: self._hello,
+            Request.PARTS: self.parts.find,
+            **self._holdings.handlers(),
+            Request.OBJECTIVE: self._set_objective,
+            Request.SMOOTHNESS: self._smoothness,
+            Request.DIAGONAL: self._diagonal,
+            Request.PRODUCT: self._product,
+            Request.BOUND: self._bound,
+            Request.MINIMUM: self._minimum,
+            Request.PROBE: self._evaluate,
+            **self._scaling.handlers(),
+            Request.CENTRING: self._set_centring,
+            Request.ORIGIN: self._set_origin,
+            Request.STEPSIZE: self._set_stepsize,
+            Request.METHOD: self._method,
+            Request.BRIEFING: self._briefing,
+            Request.START: self._start,
+            Request.STEP: self._step,
+            Request.EVALUATE: self._evaluate,
+            Request.ROUNDING: lambda _: self._evaluation.rounding(),
+            Request.BLOCK: lambda payload: self._evaluation.choose_block(decode_indices(payload)),
+            Request.FACTOR: lambda payload: self._evaluation.factor(to_floats(payload)),
+            Request.NEWTON: lambda payload: self._evaluation.try_step(to_floats(payload)),
+            Request.LABELS: lambda _: self._evaluation.labels(),
+            Request.CONSTANT: self._constant,
+            Request.SAVE: self._save,
+            Request.RESTORE: self._restore,
+        }
+
+    def respond(self, request: Request, payload: Bytes) -> Bytes:
+        reply = self._handlers[request](payload)
+        return NOTHING if reply is None else reply
+
+    def _hello(self, _: Bytes) -> Bytes:
+        return encode_json({"version": __version__, "kernel": kernels.active().NAME})
+
+    def _set_objective(self, payload: Bytes) -> None:
+        lam, *unusual = decode_json(payload)
+        shards, options = self._holdings.shards, dict(*unusual)
+        if isinstance(own := self.parts.resolve(options.pop("objective", "")), Reference):
+            from detvr_mpi.plugins.objective import OwnObjective  # It needs SciPy.
+
+            self._objective: Objective = OwnObjective.of(own, shards, lam=lam, **options)
+        else:
+            self._objective = build_objective(shards, lam=lam, **options)
+        self._scaling.load(self._objective, shards)
+
+    def _smoothness(self, _: Bytes) -> Bytes:
+        return to_bytes(self._objective.smoothness())
+
+    def _diagonal(self, _: Bytes) -> Bytes:
+        return to_bytes(self._objective.smoothness_diagonals())
+
+    def _product(self, payload: Bytes) -> Bytes:
+        vectors = np.tile(to_floats(payload), (self._objective.clients, 1))
+        return to_bytes(self._objective.smoothness_products(vectors))
+
+    def _bound(self, payload: Bytes) -> Bytes:
+        shape = Matrix.decode(payload, self._objective.features)
+        return to_bytes(np.array([client_bound(client, shape) for client in self._each_client()]))
+
+    def _minimum(self, _: Bytes) -> Bytes:
+        return to_bytes(np.array([least_value_alone(client) for client in self._each_client()]))
+
+    def _each_client(self) -> "map[Objective]":
+        return map(self._objective.single, range(self._objective.clients))
+
+    def _set_centring(self, payload: Bytes) -> None:
+        self._centring = Centring.decode(payload)
+
+    def _set_origin(self, payload: Bytes) -> None:
+        self._origin = to_floats(payload)
+
+    def _set_stepsize(self, payload: Bytes) -> None:
+        self._stepsize = Matrix.decode(payload, self._objective.features)
+
+    def _method(self, payload: Bytes) -> None:
+        settings, objective = decode_settings(payload, self.parts.resolve), self._objective
+        method = method_of(settings.method)
+        if method.is_scaled:
+            objective = centred(self._scaling.objective, self._centring)
+        first_client, stepsize = self._holdings.first_client, self._stepsize
+        origin = np.zeros(objective.features) if self._origin is None else self._origin
+        compressor = compressor_for(settings, objective.features, stepsize, first_client)
+        self._clients = method.clients(
+            origin, objective, compressor, stepsize, settings, first_client
+        )
+        self._origin = self._stepsize = None
+        self._centring, self._steps, self._is_scaled = Centring(), 0, method.is_scaled
+
+    def _briefing(self, payload: Bytes) -> None:
+        self._clients.brief(payload)
+
+    def _start(self, _: Bytes) -> Bytes:
+        return self._clients.start()
+
+    def _step(self, payload: Bytes) -> Bytes:
+        self._steps += 1
+        return self._clients.step(self._steps, payload)
+
+    def _evaluate(self, payload: Bytes) -> Bytes:
+        """An x that is not sent is the method's, or zero if that is in other coordinates."""
+        x, narrow = to_floats(payload), self._scaling.objective
+        if not len(x):
+            x = np.zeros(narrow.features) if self._is_scaled else self._clients.x
+        self._evaluation = Evaluation(narrow if len(x) == narrow.features else self._objective, x)
+        return self._evaluation.exact()
+
+    def _constant(self, payload: Bytes) -> Bytes:
+        x = np.append(np.zeros(self._objective.features - 1), to_floats(payload))
+        return to_bytes(self._objective.values(x))
+
+    def _save(self, _: Bytes) -> Bytes:
+        return self._clients.save().reshape(-1)
+
+    def _restore(self, payload: Bytes) -> None:
+        self._steps = int(payload[:8].view(np.int64)[0])
+        self._clients.restore(payload[8:].reshape(self._objective.clients, -1).copy())

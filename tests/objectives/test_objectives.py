@@ -1,0 +1,207 @@
+"""What every objective must do, on each kernel. A new loss or regulariser joins by its table."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from detvr_mpi._utils.arrays import unpack_triangle
+from detvr_mpi.checks.objectives import check_objective
+from detvr_mpi.errors import InputError
+from detvr_mpi.objectives import LOSSES, REGULARISERS, build_objective
+from tests.support.problems import Dense, generate
+
+# Written out plainly: ℓ(s, b), ∂ℓ/∂s and the greatest curvature; and r(x) and ∇r(x).
+PLAIN_LOSSES = {
+    "logistic": (lambda s, b: np.logaddexp(0, -b * s), lambda s, b: -b / (1 + np.exp(b * s)), 0.25),
+    "squared-hinge": (
+        lambda s, b: np.clip(1 - b * s, 0, None) ** 2,
+        lambda s, b: np.where(b * s < 1, 2 * (s - b), 0),
+        2,
+    ),
+    "least-squares": (lambda s, b: (s - b) ** 2 / 2, lambda s, b: s - b, 1),
+}
+PLAIN_REGULARISERS = {
+    "nonconvex": (lambda x: np.sum(1 - 1 / (1 + x**2)), lambda x: 2 * x / (1 + x**2) ** 2),
+    "l2": (lambda x: x @ x, lambda x: 2 * x),
+}
+
+
+@dataclass
+class Kind:
+    loss: str
+    regulariser: str
+    intercept: bool
+
+    def __str__(self):
+        return f"{self.loss}-{self.regulariser}" + "-intercept" * self.intercept
+
+    def build(self, problem, **more):
+        return build_objective(problem.shards(), lam=problem.lam, **vars(self), **more)
+
+    def problem(self, *arguments, **keywords):
+        problem = generate(*arguments, **keywords)
+        if self.loss == "least-squares":
+            problem.labels = [b * np.linspace(0, 3, len(b)) for b in problem.labels]
+        return problem
+
+    def point(self, problem):
+        return np.random.RandomState(1).normal(size=problem.features + self.intercept)
+
+    def matrices(self, problem):
+        return [np.hstack([a, np.ones((len(a), int(self.intercept)))]) for a in problem.matrices]
+
+    def plainly(self, problem, x):
+        loss, slope, _ = PLAIN_LOSSES[self.loss]
+        penalty, pull = PLAIN_REGULARISERS[self.regulariser]
+        penalised = x * (np.arange(len(x)) < problem.features)
+        pairs = list(zip(self.matrices(problem), problem.labels, strict=True))
+        values = np.array([loss(a @ x, b).mean() for a, b in pairs])
+        gradients = np.array([slope(a @ x, b) @ a / len(b) for a, b in pairs])
+        return values + problem.lam * penalty(penalised), gradients + problem.lam * pull(penalised)
+
+    def assert_plain(self, problem):
+        objective, x = self.build(problem), self.point(problem)
+        values, gradients = self.plainly(problem, x)
+        assert_allclose(objective.values(x), values, rtol=1e-12)
+        assert_allclose(objective.gradients(x), gradients, rtol=1e-12, atol=1e-13)
+
+
+KINDS = [Kind(*each) for each in product(LOSSES, REGULARISERS, [False, True])]
+each_kind = pytest.mark.parametrize("kind", KINDS, ids=str)
+each_loss = pytest.mark.parametrize("kind", [Kind(loss, "l2", True) for loss in LOSSES], ids=str)
+each_kernel = pytest.mark.usefixtures("kernel")
+
+
+def results(objective, x):
+    """All that an objective gives, with a row for each client."""
+    vectors = np.tile(x, (objective.clients, 1))
+    return np.column_stack(
+        [
+            *objective.values_and_gradients(x),
+            objective.smoothness(),
+            objective.smoothness_diagonals(),
+            objective.smoothness_products(vectors),
+        ]
+    )
+
+
+def binarise(problem, clients):
+    for client in clients:
+        problem.matrices[client] = (problem.matrices[client] != 0).astype(float)
+
+
+@each_kernel
+@each_kind
+def test_it_passes_the_checks_that_users_get(kind):
+    check_objective(kind.build(kind.problem()))
+
+
+@each_kernel
+@each_kind
+def test_values_and_gradients_match_the_plain_formulas(kind):
+    kind.assert_plain(kind.problem())
+
+
+# The compiled kernel has loops for each index width and for rows of ones, and works in batches.
+@each_kernel
+@pytest.mark.parametrize("features", [1, 255, 256, 257, 65_535, 65_536, 65_537])
+@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_every_layout_of_the_rows_matches_them(features, is_binary, intercept):
+    sizes = (1, 256, 513, 3) if features < 1000 else (1, 5)
+    problem = generate(sizes, features, density=min(0.7, 10 / features))
+    problem.matrices[-1][-1, -1] = 1.5
+    binarise(problem, range(len(sizes) * is_binary))
+    Kind("logistic", "nonconvex", intercept).assert_plain(problem)
+
+
+@each_kernel
+@each_kind
+def test_rows_may_have_labels_only(kind):
+    kind.assert_plain(Dense([np.zeros((3, 2))], [np.ones(3)]))
+
+
+@each_kernel
+@each_kind
+def test_the_smoothness_matrix_is_the_hessian_at_zero_so_no_smaller_would_do(kind):
+    problem = kind.problem()
+    objective, d = kind.build(problem), problem.features + kind.intercept
+    bounds = np.array([unpack_triangle(each, d) for each in objective.smoothness()])
+    ridge = 2 * problem.lam * np.diag(np.arange(d) < problem.features)
+    curvature = PLAIN_LOSSES[kind.loss][2]
+    plain = [curvature * a.T @ a / len(a) + ridge for a in kind.matrices(problem)]
+    assert_allclose(bounds, plain, atol=1e-13)
+    rises = [objective.gradients(e) - objective.gradients(-e) for e in 1e-5 * np.eye(d)]
+    assert_allclose(np.stack(rises, axis=-1) / 2e-5, bounds, atol=1e-7)
+    assert np.linalg.eigvalsh(bounds).min() > 0
+
+
+@each_kernel
+@each_kind
+def test_weighting_by_rows_gives_the_pooled_objective(kind):
+    problem = kind.problem()
+    pooled = Dense([np.vstack(problem.matrices)], [np.concatenate(problem.labels)])
+    weighted = kind.build(problem, rows_per_client=len(pooled.labels[0]) / len(problem.labels))
+    x = kind.point(problem)
+    assert_allclose(results(weighted, x).mean(axis=0), results(kind.build(pooled), x)[0], 1e-11)
+    check_objective(weighted, x)
+
+
+@each_kernel
+@each_kind
+def test_a_clients_bits_do_not_depend_on_its_block(kind):
+    problem = kind.problem((9, 300, 17, 4, 1, 260))
+    binarise(problem, [1, 2])  # Without the others, these take the loops for rows of ones.
+    x = kind.point(problem)
+    together = results(kind.build(problem), x)
+    for block in (slice(0, 1), slice(1, 2), slice(1, 3), slice(2, 6), slice(4, 5)):
+        part = kind.build(Dense(problem.matrices[block], problem.labels[block]))
+        assert results(part, x).tobytes() == together[block].tobytes()
+
+
+@pytest.mark.usefixtures("compiled")
+@each_kind
+def test_the_kernels_agree_to_rounding(kind, monkeypatch):
+    problem, found = kind.problem((9, 300, 17, 4)), []
+    for name in ("compiled", "numpy"):
+        monkeypatch.setenv("DETVR_KERNEL", name)
+        found.append(results(kind.build(problem), kind.point(problem)))
+    assert_allclose(*found, rtol=1e-12, atol=1e-13)
+
+
+@each_kernel
+def test_the_logistic_loss_is_exact_to_a_few_bits_at_any_margin():
+    sizes = np.concatenate([[0], np.geomspace(1e-18, 700, 1500), [1e4, 1e300]])
+    margins = np.concatenate([sizes, -sizes])
+    problem = Dense(list(margins[:, None, None]), [np.ones(1)] * len(margins), lam=0)
+    values, gradients = build_objective(problem.shards(), lam=0).values_and_gradients(np.ones(1))
+    assert_allclose(values, np.logaddexp(0, -margins), rtol=1e-15)
+    odds = np.exp(-np.abs(margins))
+    slopes = np.where(margins > 0, odds, 1) / (1 + odds)
+    assert_allclose(gradients[:, 0], -margins * slopes, rtol=1e-15)
+
+
+@each_kernel
+@each_loss
+def test_a_nan_reaches_the_results_so_that_divergence_is_seen(kind):
+    problem = kind.problem()
+    x = kind.point(problem)
+    x[-1] = np.nan  # The intercept, which the regulariser does not pass on.
+    values, gradients = kind.build(problem).values_and_gradients(x)
+    assert np.isnan(values).all()
+    assert np.isnan(gradients[:, -1]).all()
+
+
+@each_kernel
+def test_an_x_of_another_length_is_refused():
+    with pytest.raises(ValueError, match=r"shape \(6,\), not \(7,\)"):
+        build_objective(generate().shards(), lam=0.1).gradients(np.zeros(6))
+
+
+@pytest.mark.parametrize(("part", "valid"), [("loss", "squared-hinge"), ("regulariser", "l2")])
+def test_an_unknown_name_lists_the_valid_ones(part, valid):
+    with pytest.raises(InputError, match=f"--{part}.*{valid}"):
+        build_objective(generate().shards(), lam=0.1, **{part: "huber"})

@@ -1,0 +1,99 @@
+"""The byte accounts in the log, against counts that are taken without the ledger."""
+
+import json
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from detvr_mpi._utils.rng import Stream, uniform
+from detvr_mpi.methods import METHODS
+from detvr_mpi.transport.protocol import Request
+from tests.support.jobs import PROGRAMS, run
+from tests.support.problems import PAPER_METHODS, generate
+
+PLACING = {"HELLO", "LIST", "ASSIGN", "ROWS", "STOP"}
+MONITORING = {"EVALUATE", "SAVE", "ROUNDING", "BLOCK", "FACTOR", "NEWTON", "LABELS", "CONSTANT"}
+
+
+def account_of(tag):
+    name = Request(tag).name
+    accounts = {"placing": PLACING, "rounds": {"START", "STEP"}, "monitor": MONITORING}
+    return next((account for account, names in accounts.items() if name in names), "setup")
+
+
+def measured_outside(clients):
+    """The bytes that the ranks sent, by account and direction. A reply shares its request's."""
+    from_server, *from_clients = (
+        json.loads(Path(f"sent{rank}.json").read_text()) for rank in range(clients + 1)
+    )
+    totals = Counter()
+    for rank, replies in enumerate(from_clients, 1):
+        *requests, last = [(tag, size) for to, tag, size in from_server if to == rank]
+        assert last == (Request.STOP, 0)
+        for (tag, down), (destination, _, up) in zip(requests, replies, strict=True):
+            assert destination == 0
+            totals[account_of(tag), "down"] += down
+            totals[account_of(tag), "up"] += up
+    return totals
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("source", "choices"),
+    [
+        ("write_file", "--method det-marina"),
+        ("write_shards", "--method det-dasha --shape lowrank:2 --downlink changes"),
+        ("write_shards", "--method det-cgd"),
+        *(("write_shards", f"--method {name}") for name in METHODS if name not in PAPER_METHODS),
+    ],
+)
+def test_the_ledger_equals_a_count_of_every_buffer_that_mpi_is_given(source, choices):
+    np.save("x0.npy", np.full(7, 0.1))
+    flags = [*getattr(generate((9, 30, 17)), source)(), *choices.split(), "--x0", "x0.npy"]
+    log = run(*flags, "--rounds", 50, ranks=4, program=[PROGRAMS / "counted.py"])
+    outside = measured_outside(clients=3)
+    assert log["setup_bytes_up"] == outside["setup", "up"] > 0
+    assert log["setup_bytes_down"] == outside["setup", "down"] > 0
+    assert log["bytes_up"][-1] == outside["rounds", "up"] > 0
+    assert log["bytes_down"][-1] == outside["rounds", "down"] > 0
+    assert log["monitor_bytes"] == outside["monitor", "up"] + outside["monitor", "down"] > 0
+
+
+@pytest.mark.parametrize("method", PAPER_METHODS)
+def test_each_round_costs_what_its_messages_should(method):
+    flags = [*generate(features=123).write_shards(), "--method", method, "--tau", 6, "--p", 0.3]
+    log = run(*flags, "--rounds", 30, "--log-every", 1)
+    gradient, is_marina = 123 * 8, method in ("det-marina", "marina", "det-cgd2-vr")
+    sketch = gradient if method == "gd" else 54
+    first = sketch if method in ("det-cgd", "dcgd") else gradient
+    coins = [is_marina and uniform(0, Stream.COIN, k) < 0.3 for k in range(1, 31)]
+    up, down = (np.diff(log[name], prepend=0) / 4 for name in ("bytes_up", "bytes_down"))
+    assert list(up) == [first] + [gradient if coin else sketch for coin in coins]
+    assert list(down) == [0] + [gradient + is_marina] * 30
+
+
+@pytest.mark.parametrize(
+    ("method", "shape", "numbers_down"),
+    [
+        ("det-marina", "inv", 62 * 123),
+        ("det-marina", "diag", 123),
+        ("det-marina", "identity", 1),
+        ("det-dasha", "inv", 1),
+    ],
+)
+def test_set_up_sends_no_more_of_the_stepsize_than_clients_need(method, shape, numbers_down):
+    flags = [*generate(features=123).write_file(), "--method", method, "--shape", shape]
+    log = run(*flags, "--clients", 4, "--rounds", 0)
+    assert log["setup_bytes_up"] / 4 == 62 * 123 * 8
+    assert 0 < log["setup_bytes_down"] / 4 - 8 * numbers_down < 64  # The rest is the settings.
+
+
+@pytest.mark.parametrize("features", [50, 400])
+def test_a_low_rank_set_up_grows_as_rank_times_features(features):
+    flags = [*generate(features=features).write_file(), "--clients", 4, "--rounds", 0]
+    for rank in (1, 9):
+        log = run(*flags, "--shape", f"lowrank:{rank}")
+        vectors = (log["setup_bytes_up"] + log["setup_bytes_down"]) / (4 * 8 * features)
+        assert vectors == pytest.approx(10 * rank + 3, abs=0.7)
