@@ -14,7 +14,7 @@ from detvr_mpi.server.observer import Observer
 from detvr_mpi.settings import ProblemSettings
 from detvr_mpi.study.expand import build_study
 from detvr_mpi.transport.local import LocalLinks
-from detvr_mpi.worker.worker import Host
+from detvr_mpi.worker.worker import Worker
 
 LAM = ProblemSettings.lam
 
@@ -22,7 +22,7 @@ LAM = ProblemSettings.lam
 def run_here(observer: Observer, **settings: object) -> RunRecord:
     """One run in one process, with monitoring off and no log file."""
     study = build_study([{"log_every": 0, **settings}], print)
-    (run,) = run_job(LocalLinks(Host()), study, NoLog(), "", observer, np.inf)
+    (run,) = run_job(LocalLinks(Worker()), study, NoLog(), "", observer, np.inf)
     return run
 
 

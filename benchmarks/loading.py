@@ -13,7 +13,7 @@ from benchmarks.job import launcher
 from detvr_mpi.server.loading import load_problem
 from detvr_mpi.settings import ProblemSettings
 from detvr_mpi.transport.mpi.launcher import Launch, join_job
-from detvr_mpi.worker.worker import Host
+from detvr_mpi.worker.worker import Worker
 
 ROW_LENGTH = 50
 BLOCK_ROWS = 10_000
@@ -42,7 +42,7 @@ def play_rank(path: Path, clients: int) -> None:
         load_problem(links, ProblemSettings(data=data, shards=shards, clients=clients), print)
         links.close(0)
     else:
-        serve(world, Host())
+        serve(world, Worker())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     path.with_name(f"rank{world.rank}").write_text(json.dumps([time.process_time() - began, peak]))
 

@@ -85,7 +85,7 @@ class Compressor(ABC):
         return self.omega() * np.linalg.eigvalsh(weight)[-1] * np.eye(self.features)
 
 
-class _Stepsize(Protocol):
+class _LinearMap(Protocol):
     def __matmul__(self, vector: Floats, /) -> Floats: ...
 
 
@@ -104,7 +104,7 @@ class _Half:
     #: γ, with `--stepsize-scale` applied, and D = γW, for `stepsize @ vector`. W is the identity
     #: unless `--shape` is given. Both are set only if the method defines `choose_gamma`.
     gamma: float
-    stepsize: _Stepsize
+    stepsize: _LinearMap
     #: The compressor's ω, or 0 if there is none.
     omega: float
     #: The starting point at first, and then yours to change.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from detvr_mpi.datasets.libsvm.reader import LibsvmFile
-from detvr_mpi.datasets.partition import Deal
+from detvr_mpi.datasets.partition import Partition
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives import LOSSES, build_objective
@@ -40,9 +40,14 @@ def files(random: Random) -> bool:
         path = Path(folder, "rows")
         path.write_bytes(content)
         try:
-            deal = Deal(LibsvmFile(path), 1, ProblemSettings(loss=random.choice(list(LOSSES))))
-            assert sum(len(batch.written()) for batch, _ in deal.batches()) == deal.client_rows[0]
-            deal.finish()
+            partition = Partition(
+                LibsvmFile(path), 1, ProblemSettings(loss=random.choice(list(LOSSES)))
+            )
+            assert (
+                sum(len(batch.written()) for batch, _ in partition.batches())
+                == partition.client_rows[0]
+            )
+            partition.finish()
         except InputError:
             return False
     return True
@@ -68,8 +73,8 @@ def shards(random: Random) -> bool:
     loss, intercept = random.choice(list(LOSSES)), random.random() < 0.5
     objective = build_objective(block, lam=0.1, loss=loss, intercept=intercept)
     with np.errstate(all="ignore"):
-        objective.values_and_gradients(numbers(random, objective.features))
-        objective.smoothness_products(numbers(random, objective.clients, objective.features))
+        objective.values_and_gradients(numbers(random, objective.dimension))
+        objective.smoothness_products(numbers(random, objective.clients, objective.dimension))
         objective.smoothness_diagonals()
         if features <= 300:
             objective.smoothness()

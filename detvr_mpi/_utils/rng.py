@@ -1,6 +1,6 @@
 """Random draws as pure functions of (seed, stream, round, client).
 
-No generator has state, so a client's draws do not depend on which rank hosts it. Keys form a
+No generator has state, so a client's draws do not depend on which rank holds it. Keys form a
 tree: child i of a key is output i of the SplitMix64 sequence that starts at that key.
 """
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from detvr_mpi._utils.arrays import Floats
-from detvr_mpi.analysis.measures import Cost, Progress
+from detvr_mpi.analysis.measures import Cost, Measure
 from detvr_mpi.logs.reader import Run
 from detvr_mpi.logs.record import Status
 
@@ -21,7 +21,7 @@ class Curve:
     highest: Floats
 
 
-def curve_of(runs: Sequence[Run], cost: Cost, progress: Progress) -> Curve | None:
+def curve_of(runs: Sequence[Run], cost: Cost, progress: Measure) -> Curve | None:
     """The seeds' curves, compared at equal cost; None if they have no finite point.
 
     A seed that converged or stalled keeps its last iterate while the others go on. Any other ending

@@ -55,7 +55,7 @@ def averaged_norm(run: Run) -> Floats:
 
 
 @dataclass(frozen=True)
-class Progress:
+class Measure:
     """A measure that falls as a run goes on. The label is Matplotlib's mathtext.
 
     A measure of the current iterate alone keeps its value once a run has stopped.
@@ -66,12 +66,12 @@ class Progress:
     is_of_iterate: bool = True
 
 
-GRADIENT = Progress(r"$\|\nabla f(x)\|^2$", lambda run: run.grad_norm_sq)
-AVERAGE = Progress(r"$G_{K,D}$", averaged_norm, is_of_iterate=False)
-OBJECTIVE = Progress(r"$f(x)$", lambda run: run.objective)
+GRADIENT = Measure(r"$\|\nabla f(x)\|^2$", lambda run: run.grad_norm_sq)
+AVERAGE = Measure(r"$G_{K,D}$", averaged_norm, is_of_iterate=False)
+OBJECTIVE = Measure(r"$f(x)$", lambda run: run.objective)
 PROGRESS = {
     "gradient": GRADIENT,
-    "weighted": Progress(
+    "weighted": Measure(
         r"$\|\nabla f(x)\|^2_{D/\det(D)^{1/d}}$", lambda run: run.grad_norm_sq_weighted
     ),
     "average": AVERAGE,

@@ -23,7 +23,7 @@ from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.analysis import figure_file
 from detvr_mpi.analysis.curves import Curve, curve_of
 from detvr_mpi.analysis.groups import Group, Paths, group_runs, load_logs
-from detvr_mpi.analysis.measures import AVERAGE, GRADIENT, OBJECTIVE, Cost, Progress, theorem_bound
+from detvr_mpi.analysis.measures import AVERAGE, GRADIENT, OBJECTIVE, Cost, Measure, theorem_bound
 from detvr_mpi.analysis.styles import caption, legend_entry, line_styles
 from detvr_mpi.analysis.tables import printable
 from detvr_mpi.errors import InputError
@@ -76,7 +76,7 @@ _UNFINISHED = (Status.DIVERGED, Status.STALLED, Status.RUNNING, Status.INTERRUPT
 class View:
     """What a panel shows. `lowest_objective` is the f* of the theorem's bound."""
 
-    progress: Progress = GRADIENT
+    progress: Measure = GRADIENT
     cost: Cost = Cost()  # noqa: RUF009 (it is frozen)
     x_scale: str | None = None
     with_bound: bool = False
@@ -187,7 +187,7 @@ def _bound_of(group: Group, view: View, note: Note) -> Curve | None:
         values = theorem_bound(run, view.lowest_objective)
         return np.full(len(run.round), np.nan) if values is None else values
 
-    curve = curve_of(group.runs, view.cost, Progress("bound", bound, is_of_iterate=False))
+    curve = curve_of(group.runs, view.cost, Measure("bound", bound, is_of_iterate=False))
     if curve is None:
         note(f"{group.label} has no bound: that needs a certificate of at most 1")
     return curve

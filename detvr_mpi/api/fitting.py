@@ -18,7 +18,7 @@ from detvr_mpi.transport.connect import take_role
 from detvr_mpi.transport.mpi.launcher import Communicator, Launch, join_job, usable
 from detvr_mpi.transport.protocol import Request
 from detvr_mpi.worker.loading import LocalParts
-from detvr_mpi.worker.worker import Host
+from detvr_mpi.worker.worker import Worker
 
 _PASSED_ON = (InputError, JobError, KeyboardInterrupt)
 
@@ -80,7 +80,7 @@ def compare(
     return _take_part(comm, order)
 
 
-class _Host(Host):
+class _FittingWorker(Worker):
     """Keeps what the server says at the end: the results, or an exception."""
 
     outcome: list[Result] | BaseException = JobError("the job ended early; rank 0 has the cause")
@@ -94,14 +94,14 @@ class _Host(Host):
 
 def _take_part(comm: "Communicator | None", order: Order) -> list[Result]:
     world = join_job(Launch.detect()) if comm is None else usable(comm)
-    host = _Host(() if order.local_rows is None else order.local_rows)
-    host.parts.settings = order.settings
+    worker = _FittingWorker(() if order.local_rows is None else order.local_rows)
+    worker.parts.settings = order.settings
     with limited_blas_threads():
-        if links := take_role(world, host):
+        if links := take_role(world, worker):
             return _lead(links, order, is_alone=world is None)
-    if isinstance(host.outcome, BaseException):
-        raise host.outcome
-    return host.outcome
+    if isinstance(worker.outcome, BaseException):
+        raise worker.outcome
+    return worker.outcome
 
 
 def _lead(links: Links, order: Order, is_alone: bool) -> list[Result]:
@@ -123,7 +123,9 @@ def _dismiss(links: Links, is_alone: bool, outcome: list[Result] | BaseException
     if isinstance(outcome, BaseException) and type(outcome) not in _PASSED_ON:
         outcome = JobError(f"rank 0 failed with {outcome!r}")
     try:
-        links.deal(Request.OUTCOME, [np.frombuffer(pickle.dumps(outcome), np.uint8)] * links.hosts)
+        links.scatter(
+            Request.OUTCOME, [np.frombuffer(pickle.dumps(outcome), np.uint8)] * links.workers
+        )
     except JobError as error:
         # Closing broken links ends this process too, before any caller could print the error.
         print_error(str(outcome if isinstance(outcome, BaseException) else error))

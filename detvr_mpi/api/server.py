@@ -164,5 +164,5 @@ def _result(run: RunRecord, model: Model, log: Path | None) -> Result:
 
 
 def _without_flags(message: str) -> str:
-    """The engine's words name flags, where a program has arguments."""
+    """Messages name flags, where a program has arguments."""
     return re.sub(r"(?<![^\s(])--[a-z0-9-]+", lambda flag: _NAMES.get(flag[0], flag[0]), message)

@@ -11,7 +11,7 @@ import numpy as np
 
 from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.checks.failure import require
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.linalg.matrix import LowRank, Matrix
 
 _CLIENTS = 200
@@ -21,7 +21,7 @@ _STANDARD_ERRORS = 6
 _ROUNDING = 1e-11
 
 
-def check_compressor(build: Callable[[int], Compressor], rounds: int = _ROUNDS) -> None:
+def check_compressor(build: Callable[[int], BatchCompressor], rounds: int = _ROUNDS) -> None:
     """Run every check. `build(first_client)` makes the compressor for a block of clients."""
     check_round_trip(build(0))
     check_blocks(build)
@@ -29,9 +29,9 @@ def check_compressor(build: Callable[[int], Compressor], rounds: int = _ROUNDS) 
         check(build(0), rounds)
 
 
-def check_round_trip(compressor: Compressor) -> None:
+def check_round_trip(compressor: BatchCompressor) -> None:
     """Messages have the declared size and need no state, and the ways of reading them agree."""
-    vectors = _block(compressor.features)
+    vectors = _block(compressor.dimension)
     given = vectors.copy()
     messages = compressor.encode(given, 1)
     shape = (len(vectors), compressor.message_size)
@@ -64,10 +64,10 @@ def check_round_trip(compressor: Compressor) -> None:
     )
 
 
-def check_blocks(build: Callable[[int], Compressor]) -> None:
+def check_blocks(build: Callable[[int], BatchCompressor]) -> None:
     """A client's bits are the same in any block. `build` is as for `check_compressor`."""
     whole = build(0)
-    vectors = _block(whole.features)
+    vectors = _block(whole.dimension)
     messages = whole.encode(vectors, 1).copy()
     decoded = whole.decode(messages, 1)
     for rows in (slice(0, 2), slice(2, 3), slice(3, len(vectors))):
@@ -80,9 +80,9 @@ def check_blocks(build: Callable[[int], Compressor]) -> None:
         )
 
 
-def check_independence(compressor: Compressor, rounds: int = _ROUNDS) -> None:
+def check_independence(compressor: BatchCompressor, rounds: int = _ROUNDS) -> None:
     """Errors cancel between clients and between rounds, as the stepsize counts on."""
-    for name, vector in _probes(compressor.features).items():
+    for name, vector in _probes(compressor.dimension).items():
         errors = _errors(compressor, vector, rounds)
         typical = _typical_error_sq(compressor, vector, errors)
         for axis, among in enumerate(("rounds", "clients")):
@@ -94,9 +94,9 @@ def check_independence(compressor: Compressor, rounds: int = _ROUNDS) -> None:
             )
 
 
-def check_bias(compressor: Compressor, rounds: int = _ROUNDS) -> None:
+def check_bias(compressor: BatchCompressor, rounds: int = _ROUNDS) -> None:
     """E C(u) = u."""
-    for name, vector in _probes(compressor.features).items():
+    for name, vector in _probes(compressor.dimension).items():
         errors = _errors(compressor, vector, rounds)
         bias, norm = np.linalg.norm(errors.mean(axis=(0, 1))), np.linalg.norm(vector)
         typical = _typical_error_sq(compressor, vector, errors)
@@ -108,9 +108,9 @@ def check_bias(compressor: Compressor, rounds: int = _ROUNDS) -> None:
         )
 
 
-def check_variance(compressor: Compressor, rounds: int = _ROUNDS) -> None:
+def check_variance(compressor: BatchCompressor, rounds: int = _ROUNDS) -> None:
     """E‖C(u) − u‖²_W ≤ uᵀV(W)u, for each kind of W."""
-    d = compressor.features
+    d = compressor.dimension
     bounds = [(kind, weight.dense(), compressor.variance(weight)) for kind, weight in _weights(d)]
     for kind, _, variance in bounds:
         require(
@@ -136,44 +136,44 @@ def _is_close(found: Floats, expected: Floats) -> bool:
     return found.shape == expected.shape and np.allclose(found, expected, 0, tolerance)
 
 
-def _block(features: int) -> Floats:
+def _block(dimension: int) -> Floats:
     """Vectors for a few clients; the first is zero."""
-    return np.random.default_rng(0).normal(size=(8, features)) * np.arange(8)[:, None]
+    return np.random.default_rng(0).normal(size=(8, dimension)) * np.arange(8)[:, None]
 
 
-def _probes(features: int) -> dict[str, Floats]:
+def _probes(dimension: int) -> dict[str, Floats]:
     """Vectors that are hard for one compressor or another. At 4/3, powers of two fit worst."""
-    normal = np.random.default_rng(1).normal(size=(3, features))
-    first = np.eye(1, features)[0]
+    normal = np.random.default_rng(1).normal(size=(3, dimension))
+    first = np.eye(1, dimension)[0]
     return {
         "a random vector": normal[0],
         "a tiny vector": 1e-15 * normal[1],
         "a huge vector of unequal entries": 1e15 * normal[2] ** 5,
-        "a constant vector": np.full(features, 4 / 3),
+        "a constant vector": np.full(dimension, 4 / 3),
         "a vector with one entry": -0.7 * first,
         "a vector with one large entry": 0.3 + first,
     }
 
 
-def _weights(features: int) -> Iterator[tuple[str, Matrix]]:
+def _weights(dimension: int) -> Iterator[tuple[str, Matrix]]:
     random = np.random.default_rng(2)
-    diagonal, half = np.exp(2 * random.normal(size=features)), random.normal(size=(features,) * 2)
+    diagonal, half = np.exp(2 * random.normal(size=dimension)), random.normal(size=(dimension,) * 2)
     basis = np.linalg.qr(half[:, :2]).Q
-    yield "a scalar", Matrix.identity(features).scaled(3)
-    yield "a diagonal", Matrix(diagonal, features)
-    yield "a full", Matrix(half @ half.T, features)
-    yield "a singular", Matrix(np.outer(half[0], half[0]), features)
+    yield "a scalar", Matrix.identity(dimension).scaled(3)
+    yield "a diagonal", Matrix(diagonal, dimension)
+    yield "a full", Matrix(half @ half.T, dimension)
+    yield "a singular", Matrix(np.outer(half[0], half[0]), dimension)
     yield "a low-rank", LowRank.of(diagonal, basis, np.full(basis.shape[1], 0.9))
 
 
-def _errors(compressor: Compressor, vector: Floats, rounds: int) -> Floats:
+def _errors(compressor: BatchCompressor, vector: Floats, rounds: int) -> Floats:
     """Samples of C(u) − u, shape (rounds, clients, d)."""
     block = np.tile(vector, (_CLIENTS, 1))
     numbers = range(1, rounds + 1)
     return np.array([compressor.decode(compressor.encode(block, k), k) - block for k in numbers])
 
 
-def _typical_error_sq(compressor: Compressor, vector: Floats, errors: Floats) -> float:
+def _typical_error_sq(compressor: BatchCompressor, vector: Floats, errors: Floats) -> float:
     """E‖C(u) − u‖², with the declared bound standing in for outcomes too rare to be drawn."""
     declared = vector @ (compressor.variance(Matrix.identity(len(vector))) @ vector)
     return float(max((errors**2).sum(axis=2).mean(), declared, _ROUNDING**2 * (vector @ vector)))

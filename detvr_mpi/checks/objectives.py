@@ -12,7 +12,7 @@ import numpy as np
 
 from detvr_mpi._utils.arrays import Floats, triangle_diagonal, triangle_size, unpack_triangle
 from detvr_mpi.checks.failure import require
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 
 # No one step suits every scale of data, and every distance from a kink.
 _STEPS = 10.0 ** -np.array([4, 6, 8, 10, 12, 2])
@@ -21,15 +21,15 @@ _TOLERANCE = 1e-5
 _ROUNDING = 1e-10
 
 
-def check_objective(objective: Objective, points: Floats | None = None) -> None:
+def check_objective(objective: BatchObjective, points: Floats | None = None) -> None:
     """Run every check."""
     for check in (check_gradient, check_smoothness, check_agreement):
         check(objective, points)
 
 
-def check_gradient(objective: Objective, points: Floats | None = None) -> None:
+def check_gradient(objective: BatchObjective, points: Floats | None = None) -> None:
     """`gradients` is the derivative of `values`, for every client and coordinate."""
-    named = _named(points, objective.features)
+    named = _named(points, objective.dimension)
     values = np.array([_values(objective, x) for x in named.values()])
     gradients = np.array([_gradients(objective, x) for x in named.values()])
     for (name, x), value, claimed in zip(named.items(), values, gradients, strict=True):
@@ -47,13 +47,13 @@ def check_gradient(objective: Objective, points: Floats | None = None) -> None:
         )
 
 
-def check_smoothness(objective: Objective, points: Floats | None = None) -> None:
+def check_smoothness(objective: BatchObjective, points: Floats | None = None) -> None:
     """−L_i ⪯ ∇²f_i ⪯ L_i, on both sides. It trusts `gradients`, so check those first.
 
     A numerical Hessian only proposes directions. The verdict rests on what the bound implies for a
     step v of any length, |⟨∇f_i(x + v) − ∇f_i(x − v), v⟩| ≤ 2 vᵀL_i v, so a kink raises no alarm.
     """
-    d = objective.features
+    d = objective.dimension
     bounds = [unpack_triangle(each, d) for each in _smoothness(objective)]
     for name, x in _named(points, d).items():
         _gradients(objective, x)
@@ -71,9 +71,9 @@ def check_smoothness(objective: Objective, points: Floats | None = None) -> None
                 )
 
 
-def check_agreement(objective: Objective, points: Floats | None = None) -> None:
+def check_agreement(objective: BatchObjective, points: Floats | None = None) -> None:
     """Results are new arrays and need no state, and each optional method agrees with the rest."""
-    d = objective.features
+    d = objective.dimension
     for x in _named(points, d).values():
         values, gradients = _values(objective, x), _gradients(objective, x)
         kept = values.copy(), gradients.copy()
@@ -109,33 +109,33 @@ def check_agreement(objective: Objective, points: Floats | None = None) -> None:
         )
 
 
-def _named(points: Floats | None, features: int) -> dict[str, Floats]:
+def _named(points: Floats | None, dimension: int) -> dict[str, Floats]:
     """The points to look at. Losses tend to curve most at zero, and penalties least near one."""
     if points is not None:
         points = np.atleast_2d(np.array(points, np.float64))
-        if points.shape[1:] != (features,) or not len(points):
-            raise ValueError(f"points has shape {points.shape}, and must have (k, {features})")
+        if points.shape[1:] != (dimension,) or not len(points):
+            raise ValueError(f"points has shape {points.shape}, and must have (k, {dimension})")
         return {f"point {place}": x for place, x in enumerate(points)}
-    normal = np.random.default_rng(1).normal(size=(3, features))
+    normal = np.random.default_rng(1).normal(size=(3, dimension))
     return {
-        "zero": np.zeros(features),
+        "zero": np.zeros(dimension),
         "a point near zero": 0.05 * normal[0],
         "a random point": normal[1],
-        "the point of ones": np.ones(features),
+        "the point of ones": np.ones(dimension),
         "a point far out": 5 * normal[2],
     }
 
 
-def _values(objective: Objective, x: Floats) -> Floats:
+def _values(objective: BatchObjective, x: Floats) -> Floats:
     return _called("values", objective.values, x, (objective.clients,))
 
 
-def _gradients(objective: Objective, x: Floats) -> Floats:
-    return _called("gradients", objective.gradients, x, (objective.clients, objective.features))
+def _gradients(objective: BatchObjective, x: Floats) -> Floats:
+    return _called("gradients", objective.gradients, x, (objective.clients, objective.dimension))
 
 
-def _smoothness(objective: Objective) -> Floats:
-    shape = objective.clients, triangle_size(objective.features)
+def _smoothness(objective: BatchObjective) -> Floats:
+    shape = objective.clients, triangle_size(objective.dimension)
     return _checked("smoothness", objective.smoothness(), shape)
 
 
@@ -180,7 +180,7 @@ def _tightest_direction(bound: Floats, hessian: Floats) -> Floats:
 
 
 def _curvature(
-    objective: Objective, client: int, x: Floats, direction: Floats
+    objective: BatchObjective, client: int, x: Floats, direction: Floats
 ) -> tuple[float, float]:
     """The mean second derivative of f_i on a short segment, and what rounding may add to it."""
     step = _STEPS[0] * max(1, np.abs(x).max())

@@ -14,9 +14,9 @@ from detvr_mpi.checks import compressors, objectives
 from detvr_mpi.checks.failure import CheckError
 from detvr_mpi.datasets.rows import Rows, Shards
 from detvr_mpi.errors import InputError
-from detvr_mpi.plugins.compressor import OwnCompressor
-from detvr_mpi.plugins.loader import Reference, is_part, refer_to
-from detvr_mpi.plugins.objective import OwnObjective
+from detvr_mpi.plugins.compressor import CompressorAdapter
+from detvr_mpi.plugins.loader import PluginRef, is_part, refer_to
+from detvr_mpi.plugins.objective import ObjectiveAdapter
 
 AnyObjective = parts.Objective | type[parts.Objective]
 AnyCompressor = parts.Compressor | type[parts.Compressor]
@@ -103,7 +103,7 @@ def check_variance(
 
 
 @contextmanager
-def _objective(part: AnyObjective, data: Data | None, lam: float) -> Iterator[OwnObjective]:
+def _objective(part: AnyObjective, data: Data | None, lam: float) -> Iterator[ObjectiveAdapter]:
     if data is None:
         random = np.random.default_rng(0)
         data = random.normal(size=(_ROWS, _FEATURES)) + 0.5, random.choice([-1, 1], _ROWS)
@@ -113,17 +113,17 @@ def _objective(part: AnyObjective, data: Data | None, lam: float) -> Iterator[Ow
     rows = Rows(labels, matrix.indptr, matrix.indices, matrix.data)
     shards = Shards(rows, np.array([0, len(rows)]), matrix.shape[1])
     with _checking(part, parts.Objective) as reference:
-        yield OwnObjective.of(reference, shards, lam=lam)
+        yield ObjectiveAdapter.of(reference, shards, lam=lam)
 
 
 @contextmanager
-def _compressor(part: AnyCompressor, features: int, tau: int) -> Iterator[OwnCompressor]:
+def _compressor(part: AnyCompressor, features: int, tau: int) -> Iterator[CompressorAdapter]:
     with _checking(part, parts.Compressor) as reference:
-        yield OwnCompressor(reference.part, reference, features, min(tau, features), seed=0)
+        yield CompressorAdapter(reference.part, reference, features, min(tau, features), seed=0)
 
 
 @contextmanager
-def _checking(part: object, base: type) -> Iterator[Reference]:
+def _checking(part: object, base: type) -> Iterator[PluginRef]:
     """What would end a job fails the check."""
     if not is_part(part, base):
         raise TypeError(f"{part!r} is no detvr_mpi.parts.{base.__name__}")

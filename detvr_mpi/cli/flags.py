@@ -11,13 +11,13 @@ from detvr_mpi.methods import METHODS
 from detvr_mpi.objectives import LOSSES, REGULARISERS
 from detvr_mpi.stepsizes.rules import RULES
 from detvr_mpi.stepsizes.shapes import SHAPES
-from detvr_mpi.study.expand import MAX_RUNS, PROBLEM_SETTINGS, RUN_SETTINGS, Table
+from detvr_mpi.study.expand import MAX_RUNS, PROBLEM_SETTINGS, RUN_SETTINGS, Given
 from detvr_mpi.transport import DEFAULT_TIMEOUT
 
 T = TypeVar("T")
 
 
-def given_tables(flags: Namespace) -> list[Table]:
+def given_tables(flags: Namespace) -> list[Given]:
     """The settings that the user has given. Flags overrule the study file."""
     given = {
         name: getattr(flags, name) for name in {*PROBLEM_SETTINGS, *RUN_SETTINGS} & {*vars(flags)}

@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # There is nothing to keep yet, and no Python handler could run while MPI starts.
         with handling_stop_signals(signal.SIG_DFL), limited_start(launch, arguments):
             from detvr_mpi.transport.connect import take_role
-            from detvr_mpi.worker.worker import Host
+            from detvr_mpi.worker.worker import Worker
 
             if not is_inquiry and (world := join_job(launch)):
                 world.Barrier()  # The first messages, which a firewall may stop.
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     early_signals: list[int] = []  # They wait until the server can act for all the ranks.
     with handling_stop_signals(lambda number, _: early_signals.append(number)):
-        links = take_role(world, Host(), print_note)
+        links = take_role(world, Worker(), print_note)
         if links is None:
             return 0
         status = JobError.exit_status

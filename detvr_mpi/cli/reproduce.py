@@ -61,7 +61,7 @@ def execute(flags: Namespace, links: Links) -> int:
     folder = Path(flags.out or ("runs/paper-quick" if flags.quick else "runs/paper"))
     all_files = [Files(experiment, folder, flags.format) for experiment in experiments]
     work = [(files, files.outstanding(flags.overwrite)) for files in all_files]
-    progress = _Progress()
+    progress = _Reporter()
     needed = {study.problem.data for _, studies in work for study in studies.values()}
     for name in sorted(filter(None, needed)):  # Missing data should not show only after minutes.
         locate(name, progress.note)
@@ -138,7 +138,7 @@ def _conclude(files: Files) -> None:
     _say("")
 
 
-class _Progress(Observer):
+class _Reporter(Observer):
     """A line now and then, and each note once."""
 
     _SECONDS_A_LINE = 10

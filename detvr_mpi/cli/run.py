@@ -1,6 +1,6 @@
 """Fit a model with one method, or compare several, and write a log.
 
-Under mpirun, rank 0 is the server and the others host the clients. Otherwise all of them run in
+Under mpirun, rank 0 is the server and the others hold the clients. Otherwise all of them run in
 this process. SIGINT, SIGTERM and SIGUSR1 end the job after its round, with a checkpoint.
 """
 

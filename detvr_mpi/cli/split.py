@@ -11,7 +11,7 @@ from pathlib import Path
 from detvr_mpi._utils.console import print_note, write_line
 from detvr_mpi.cli.flags import whole_number
 from detvr_mpi.datasets.catalogue import open_data
-from detvr_mpi.datasets.partition import Deal
+from detvr_mpi.datasets.partition import Partition
 from detvr_mpi.datasets.shard_files import check_vacant, shard_name, write_shards
 from detvr_mpi.datasets.source import spell_label
 from detvr_mpi.objectives import LOSSES
@@ -45,15 +45,15 @@ def execute(flags: Namespace, links: Links) -> int:
     settings = ProblemSettings(**{name: getattr(flags, name) for name in names})
     check_vacant(flags.out)
     source = open_data(settings.data, print_note)
-    deal = Deal(source, flags.clients, settings)
-    conventions = write_shards(deal, flags.out)
+    partition = Partition(source, flags.clients, settings)
+    conventions = write_shards(partition, flags.out)
 
-    rows = deal.client_rows
+    rows = partition.client_rows
     sizes = _span(f"{min(rows):,}", f"{max(rows):,}")
     facts = {
         "data": f"{source.name}: {sum(rows):,} rows, {conventions.features:,} features, "
         f"{conventions.task}",
-        "clients": f"{len(rows):,} with {sizes} rows ({deal.split} split)",
+        "clients": f"{len(rows):,} with {sizes} rows ({partition.split} split)",
         "files": f"{_span(shard_name(0), shard_name(len(rows) - 1))} in {flags.out}",
         "next": _run_command(flags.out, settings, conventions.index_base),
     }

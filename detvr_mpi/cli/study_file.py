@@ -4,13 +4,13 @@ import tomllib
 from pathlib import Path
 
 from detvr_mpi.errors import InputError
-from detvr_mpi.study.expand import PROBLEM_SETTINGS, Table
+from detvr_mpi.study.expand import PROBLEM_SETTINGS, Given
 from detvr_mpi.study.validate import checked_table
 
 _LONGEST = 2**22
 
 
-def read_study(path: Path) -> list[Table]:
+def read_study(path: Path) -> list[Given]:
     try:
         with path.open("rb") as file:
             content = file.read(_LONGEST + 1)
@@ -31,7 +31,7 @@ def read_study(path: Path) -> list[Table]:
             'method = "gd", or leave --study out'
         )
     shared = checked_table(common, str(path), others=["runs"])
-    tables: list[Table] = []
+    tables: list[Given] = []
     for number, run in enumerate(runs, 1):
         place = f"{path}, [[runs]] number {number}"
         own = checked_table(run, place)

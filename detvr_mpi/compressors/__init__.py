@@ -1,12 +1,12 @@
 """Unbiased compressors: each draws, encodes, decodes and knows its variance matrix."""
 
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.compressors.compact import Compact
 from detvr_mpi.compressors.rand_tau import RandTau
 from detvr_mpi.compressors.values import choose_format
 from detvr_mpi.errors import InputError, choose
 
-__all__ = ["Compressor", "build_compressor", "check_options"]
+__all__ = ["BatchCompressor", "build_compressor", "check_options"]
 
 _IS_SEEDED = {"sent": False, "seeded": True}
 
@@ -19,22 +19,22 @@ def check_options(indices: str, values: str | None) -> None:
 
 
 def build_compressor(
-    features: int,
+    dimension: int,
     *,
     tau: int,
     seed: int,
     indices: str = "sent",
     values: str = "float64",
     first_client: int = 0,
-) -> Compressor:
+) -> BatchCompressor:
     """Rand-τ followed by rounding, for the block of clients that starts at `first_client`.
 
     `indices` is "sent" or "seeded", and `values` is "float64", "float32", "natural" or "bits:B".
     With τ = d and seeded indices the rounding acts alone.
     """
-    if not 1 <= tau <= features:
-        raise InputError(f"--tau is {tau}, but must be from 1 to the {features} features")
+    if not 1 <= tau <= dimension:
+        raise InputError(f"--tau is {tau}, but must be from 1 to the {dimension} features")
     seeded = choose(_IS_SEEDED, indices, "--indices")
     if values == "float64" and not seeded:
-        return RandTau(features, tau, seed, first_client)
-    return Compact(features, tau, seed, first_client, choose_format(values), seeded)
+        return RandTau(dimension, tau, seed, first_client)
+    return Compact(dimension, tau, seed, first_client, choose_format(values), seeded)

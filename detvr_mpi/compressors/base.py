@@ -8,19 +8,19 @@ from detvr_mpi._utils.arrays import Bytes, Floats
 from detvr_mpi.linalg.matrix import Matrix
 
 
-class Compressor(ABC):
+class BatchCompressor(ABC):
     """A random map C with E C(u) = u, whose result fits in `message_size` bytes.
 
     A subclass defines `encode`, `decode` and `variance`. One instance serves a block of n clients,
     with a row for each. For a run to have the same bits on any number of ranks, a row's result may
     depend only on that row, the seed, the round and the client's number: take draws from
-    `draws.client_uniforms`. `detvr_mpi.checks.compressors` tests all of this.
+    `rng.client_uniforms`. `detvr_mpi.checks.compressors` tests all of this.
     """
 
     _first_client = 0
 
-    def __init__(self, features: int, message_size: int) -> None:
-        self.features = features
+    def __init__(self, dimension: int, message_size: int) -> None:
+        self.dimension = dimension
         self.message_size = message_size
 
     @abstractmethod

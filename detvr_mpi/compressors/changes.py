@@ -21,9 +21,9 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 20, 500
 _STANDARD_ERROR = 0.01
 
 
-def _longest_list(features: int) -> int:
+def _longest_list(dimension: int) -> int:
     """The most indices that take no more room than the bitmap."""
-    return packed_size(features, 1) // index_type(features).itemsize
+    return packed_size(dimension, 1) // index_type(dimension).itemsize
 
 
 def encode_changes(new: Floats, old: Floats) -> Bytes:
@@ -54,16 +54,16 @@ def apply_changes(buffer: Bytes, old: Floats) -> Floats:
     """The vector that `buffer` describes, in a new array. A malformed one is a ValueError."""
     if len(buffer) == old.nbytes:
         return to_floats(buffer).copy()
-    features, index = len(old), index_type(len(old))
+    dimension, index = len(old), index_type(len(old))
     pair_size = index.itemsize + FLOAT_SIZE
-    if len(buffer) <= _longest_list(features) * pair_size:
+    if len(buffer) <= _longest_list(dimension) * pair_size:
         start = len(buffer) // pair_size * index.itemsize
         places = buffer[:start].view(index)
     else:
-        start = packed_size(features, 1)
+        start = packed_size(dimension, 1)
         places = np.flatnonzero(np.unpackbits(buffer[:start], bitorder="little"))
-    if len(buffer) != start + len(places) * FLOAT_SIZE or (places >= features).any():
-        raise ValueError(f"these {len(buffer)} bytes are no changes to {features} entries")
+    if len(buffer) != start + len(places) * FLOAT_SIZE or (places >= dimension).any():
+        raise ValueError(f"these {len(buffer)} bytes are no changes to {dimension} entries")
     new = old.copy()
     new[places] = to_floats(buffer[start:])
     return new

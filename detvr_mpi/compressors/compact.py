@@ -8,7 +8,7 @@ import numpy as np
 from detvr_mpi import kernels
 from detvr_mpi._utils.arrays import Bytes, Floats, Ints
 from detvr_mpi._utils.rng import Stream, client_uniforms, stream_key
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.compressors.packing import index_type
 from detvr_mpi.compressors.rand_tau import sketch_variance
 from detvr_mpi.compressors.values import Format
@@ -18,7 +18,7 @@ from detvr_mpi.linalg.matrix import Matrix
 _BATCH_VALUES = 2**15
 
 
-class Compact(Compressor):
+class Compact(BatchCompressor):
     """The sketch that `RandTau` draws, with its τ scaled values written in the format `values`.
 
     A message is the indices and then the values. If `seeded`, it is the values alone, and the
@@ -26,7 +26,7 @@ class Compact(Compressor):
     """
 
     def __init__(
-        self, features: int, tau: int, seed: int, first_client: int, values: Format, seeded: bool
+        self, dimension: int, tau: int, seed: int, first_client: int, values: Format, seeded: bool
     ) -> None:
         self._tau = tau
         self._seed = seed
@@ -34,11 +34,11 @@ class Compact(Compressor):
         self._first_client = first_client
         self._values = values
         self._seeded = seeded
-        self._is_whole = seeded and tau == features
-        self._index_type = index_type(features)
+        self._is_whole = seeded and tau == dimension
+        self._index_type = index_type(dimension)
         self._indices_size = 0 if seeded else tau * self._index_type.itemsize
         self._kernel = kernels.active()
-        super().__init__(features, self._indices_size + values.size(tau))
+        super().__init__(dimension, self._indices_size + values.size(tau))
 
     def encode(self, vectors: Floats, round_number: int) -> Bytes:
         messages = np.empty((len(vectors), self.message_size), np.uint8)
@@ -47,7 +47,7 @@ class Compact(Compressor):
             if not self._is_whole:
                 indices = self._draw_indices(len(kept), round_number, first)
                 with np.errstate(over="ignore", invalid="ignore"):
-                    kept = self.features / self._tau * kept[_owners(indices), indices]
+                    kept = self.dimension / self._tau * kept[_owners(indices), indices]
                 if not self._seeded:
                     narrow = indices.astype(self._index_type, order="C")
                     messages[rows, : self._indices_size] = narrow.view(np.uint8)
@@ -58,7 +58,7 @@ class Compact(Compressor):
         return messages
 
     def decode(self, messages: Bytes, round_number: int) -> Floats:
-        vectors = np.zeros((len(messages), self.features))
+        vectors = np.zeros((len(messages), self.dimension))
         self.add_each(messages, round_number, vectors)
         return vectors
 
@@ -71,7 +71,7 @@ class Compact(Compressor):
                     vectors[rows][_owners(indices), indices] += values
 
     def mean(self, messages: Bytes, round_number: int) -> Floats:
-        total = np.zeros(self.features)
+        total = np.zeros(self.dimension)
         with np.errstate(over="ignore", invalid="ignore"):
             for _, indices, values in self._read(messages, round_number):
                 if indices is None:
@@ -87,7 +87,7 @@ class Compact(Compressor):
         Roundings are independent, so only the diagonal of W weighs them. An entry is kept with
         chance τ/d and its square grows by (d/τ)², which leaves a factor of d/τ.
         """
-        d, sketch = self.features, sketch_variance(weight, self._tau)
+        d, sketch = self.dimension, sketch_variance(weight, self._tau)
         rounding = d / self._tau * self._values.variance(weight.diagonal(), self._tau)
         if sketch.is_full:
             return Matrix(sketch.entries + np.diag(rounding), d)
@@ -101,7 +101,7 @@ class Compact(Compressor):
 
     def _draw_indices(self, clients: int, round_number: int, first_client: int) -> Ints:
         return self._kernel.rand_tau_indices(
-            clients, self.features, self._tau, self._key, round_number, first_client
+            clients, self.dimension, self._tau, self._key, round_number, first_client
         )
 
     def _read(

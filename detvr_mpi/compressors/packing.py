@@ -12,9 +12,9 @@ Codes = NDArray[np.uint16]
 _CODE_BITS = 16
 
 
-def index_type(features: int) -> np.dtype[Any]:
+def index_type(dimension: int) -> np.dtype[Any]:
     """The narrowest unsigned type that holds d − 1."""
-    return np.min_scalar_type(features - 1)
+    return np.min_scalar_type(dimension - 1)
 
 
 def packed_size(count: int, bits: int) -> int:

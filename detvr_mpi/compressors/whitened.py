@@ -5,19 +5,19 @@ from typing import Self
 import numpy as np
 
 from detvr_mpi._utils.arrays import Bytes, Floats
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.linalg.matrix import Matrix
 
 
-class Whitened(Compressor):
+class Whitened(BatchCompressor):
     """R⁻¹ C(Ru), where C is `inner` and RᵀR is `stepsize`. The messages are those of C.
 
     In the stepsize's norm its error is that of C in the Euclidean norm, however ill-conditioned
     the stepsize. Sender and receiver must be given the same matrix, not multiples of it.
     """
 
-    def __init__(self, inner: Compressor, stepsize: Matrix) -> None:
-        super().__init__(inner.features, inner.message_size)
+    def __init__(self, inner: BatchCompressor, stepsize: Matrix) -> None:
+        super().__init__(inner.dimension, inner.message_size)
         self._inner = inner
         self._stepsize = stepsize
         self._root = stepsize.root()
@@ -41,7 +41,7 @@ class Whitened(Compressor):
 
     def variance(self, weight: Matrix) -> Matrix:
         """Rᵀ V_C(R⁻ᵀWR⁻¹) R. For a multiple W of the stepsize it is ωW, with ω = λmax(V_C(I))."""
-        d, stepsize = self.features, self._stepsize
+        d, stepsize = self.dimension, self._stepsize
         if weight.is_multiple_of(stepsize):
             plain = self._inner.variance(Matrix.identity(d))
             spectrum = plain.entries if plain.is_diagonal else np.linalg.eigvalsh(plain.dense())

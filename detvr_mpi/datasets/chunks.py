@@ -13,20 +13,20 @@ SLAB_SIZE = 2**23
 
 
 @dataclass(frozen=True, eq=False)
-class Parcel:
+class Chunk:
     """Some rows, and the client that each belongs to."""
 
     rows: Rows
     owners: Ints
 
-    def divide(self, hosts: Ints, count: int) -> list["Parcel | None"]:
-        """A parcel for each of `count` hosts that gets any rows, given the host of each row."""
-        parcels: list[Parcel | None] = [None] * count
-        order = np.argsort(hosts, kind="stable")
-        for chosen in np.split(order, np.flatnonzero(np.diff(hosts[order])) + 1):
-            rows = self.rows if len(chosen) == len(hosts) else self.rows.take(chosen)
-            parcels[hosts[chosen[0]]] = Parcel(rows, self.owners[chosen])
-        return parcels
+    def divide(self, workers: Ints, count: int) -> list["Chunk | None"]:
+        """A chunk for each of `count` workers that gets any rows, given the worker of each row."""
+        chunks: list[Chunk | None] = [None] * count
+        order = np.argsort(workers, kind="stable")
+        for chosen in np.split(order, np.flatnonzero(np.diff(workers[order])) + 1):
+            rows = self.rows if len(chosen) == len(workers) else self.rows.take(chosen)
+            chunks[workers[chosen[0]]] = Chunk(rows, self.owners[chosen])
+        return chunks
 
     def encode(self) -> Bytes:
         rows = self.rows
@@ -35,7 +35,7 @@ class Parcel:
         return np.concatenate([part.view(np.uint8) for part in parts])
 
     @staticmethod
-    def decode(buffer: Bytes) -> "Parcel":
+    def decode(buffer: Bytes) -> "Chunk":
         count, nonzeros = buffer[:16].view(np.int64)
         ends = 8 * np.cumsum([count, count + 1, count, nonzeros])
         owners, starts, labels, entries, columns = np.split(buffer[16:], ends)
@@ -45,18 +45,18 @@ class Parcel:
             columns.view(np.int32),
             entries.view(np.float64),
         )
-        return Parcel(rows, owners.view(np.int64))
+        return Chunk(rows, owners.view(np.int64))
 
 
-class Stock:
-    """The parcels that a rank has been given.
+class ChunkStore:
+    """The chunks that a rank has been given.
 
     They lie in slabs that are mapped from the system, and go back to it when they are done with.
     `malloc` may keep what is freed, and the rows would then take twice their room.
     """
 
     def __init__(self) -> None:
-        self._parcels: list[Parcel] = []
+        self._chunks: list[Chunk] = []
         self._room = NOTHING
 
     def add(self, encoded: Bytes) -> None:
@@ -69,23 +69,23 @@ class Stock:
             self._room = np.frombuffer(slab, np.uint8)
         stored, self._room = self._room[: len(encoded)], self._room[size:]
         stored[:] = encoded
-        self._parcels.append(Parcel.decode(stored))
+        self._chunks.append(Chunk.decode(stored))
 
     def merge(self) -> tuple[Rows, Ints]:
         """All the rows, by client and then as they came, and where each client's rows start.
 
-        The stock is emptied as its rows are copied, so that they are never held twice.
+        The store is emptied as its rows are copied, so that they are never held twice.
         """
-        parcels, self._room = self._parcels, NOTHING
-        owners = np.concatenate([parcel.owners for parcel in parcels])
+        chunks, self._room = self._chunks, NOTHING
+        owners = np.concatenate([chunk.owners for chunk in chunks])
         order = np.argsort(owners, kind="stable")
-        labels = np.concatenate([parcel.rows.labels for parcel in parcels])[order]
-        starts = starts_of(np.concatenate([parcel.rows.lengths for parcel in parcels])[order])
+        labels = np.concatenate([chunk.rows.labels for chunk in chunks])[order]
+        starts = starts_of(np.concatenate([chunk.rows.lengths for chunk in chunks])[order])
         firsts = np.empty(len(order), np.int64)
         firsts[order] = starts[:-1]
         columns, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-        while parcels:
-            rows = parcels.pop().rows
+        while chunks:
+            rows = chunks.pop().rows
             firsts, here = np.split(firsts, [-len(rows)])
             positions = spread(rows.starts, here)
             columns[positions], entries[positions] = rows.columns, rows.entries

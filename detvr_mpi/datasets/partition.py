@@ -105,7 +105,7 @@ def parse_split(text: str) -> Split:
     return choose(splits, "dirichlet:ALPHA" if name == "dirichlet" else text, "--split")
 
 
-class Deal(Generic[Kind]):
+class Partition(Generic[Kind]):
     """Two passes over a source. The first reads only the labels, which fix each row's client.
 
     The second is `batches`, and `finish` follows it.

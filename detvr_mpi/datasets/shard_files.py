@@ -6,7 +6,7 @@ from pathlib import Path
 from detvr_mpi._utils.atomic_write import staged_folder
 from detvr_mpi.datasets.conventions import Conventions
 from detvr_mpi.datasets.libsvm.reader import TextBatch
-from detvr_mpi.datasets.partition import Deal
+from detvr_mpi.datasets.partition import Partition
 from detvr_mpi.errors import InputError
 
 # Lines wait until there are so many bytes of them. Then the shards take theirs, one file at a time.
@@ -27,13 +27,13 @@ def check_vacant(folder: Path) -> None:
         raise InputError(f"--out {folder} is already in use; give a new folder, or an empty one")
 
 
-def write_shards(deal: Deal[TextBatch], folder: Path) -> Conventions:
+def write_shards(partition: Partition[TextBatch], folder: Path) -> Conventions:
     """Copy each row's line to its client's file. The folder gets all the files or none."""
     try:
         with staged_folder(folder) as draft:
             waiting: defaultdict[int, bytearray] = defaultdict(bytearray)
             size = 0
-            for batch, owners in deal.batches():
+            for batch, owners in partition.batches():
                 for owner, line in zip(owners.tolist(), batch.written(), strict=True):
                     waiting[owner] += line + b"\n"
                 size += len(batch.text)
@@ -41,7 +41,7 @@ def write_shards(deal: Deal[TextBatch], folder: Path) -> Conventions:
                     _append(draft, waiting)
                     size = 0
             _append(draft, waiting)
-            return deal.finish()[0]
+            return partition.finish()[0]
     except OSError as error:
         raise _unwritable(folder, error) from None
 

@@ -16,7 +16,7 @@ class RowLoss(Protocol):
     def slopes(self, scores: Floats, labels: Floats) -> Floats: ...
 
 
-class Penalty(Protocol):
+class SeparablePenalty(Protocol):
     """A regulariser of `objectives.regularisers`, likewise."""
 
     name: str
@@ -26,7 +26,7 @@ class Penalty(Protocol):
     def gradient(self, x: Floats) -> Floats: ...
 
 
-class Model(Protocol):
+class RowPasses(Protocol):
     """The passes over the rows A_i of n clients. An intercept is a last column of ones."""
 
     def evaluate(self, x: Floats, values: Floats | None, gradients: Floats | None) -> None:
@@ -47,15 +47,15 @@ class Kernel(Protocol):
 
     NAME: str
 
-    def LinearModel(
+    def linear_model(
         self,
         shards: Shards,
         shares: Floats,
         loss: RowLoss,
-        regulariser: Penalty,
+        regulariser: SeparablePenalty,
         lam: float,
         intercept: bool,
-    ) -> Model:
+    ) -> RowPasses:
         """Prepare f_i = `shares[i]` · (the sum of client i's losses) + λ · the regulariser."""
 
     def corrections(

@@ -103,7 +103,7 @@ cdef double* room(array, tuple shape) except? NULL:
     return NULL if array is None else <double*>address(array, FLOAT, shape, PyBUF_WRITABLE)
 
 
-cdef class LinearModel:
+cdef class CompiledPasses:
     cdef Model model
     cdef list arrays
 
@@ -166,6 +166,9 @@ cdef class LinearModel:
         with nogil:
             gram_products(&self.model, vectors_at, products_at)
         return products
+
+
+linear_model = CompiledPasses
 
 
 def corrections(gradients, previous, estimates, double momentum):

@@ -8,18 +8,18 @@ from scipy.sparse import csc_array, csr_array, hstack
 from detvr_mpi._utils.arrays import Bytes, Floats, Indices, Ints, pack_triangle, triangle_size
 from detvr_mpi._utils.rng import child
 from detvr_mpi.datasets.rows import Shards
-from detvr_mpi.kernels.base import Penalty, RowLoss
+from detvr_mpi.kernels.base import RowLoss, SeparablePenalty
 
 NAME = "numpy"
 
 
-class LinearModel:
+class NumpyPasses:
     def __init__(
         self,
         shards: Shards,
         shares: Floats,
         loss: RowLoss,
-        regulariser: Penalty,
+        regulariser: SeparablePenalty,
         lam: float,
         intercept: bool,
     ) -> None:
@@ -83,6 +83,9 @@ class LinearModel:
         if self._intercept:
             return np.column_stack([sums, np.bincount(self._owners, weights)])
         return sums
+
+
+linear_model = NumpyPasses
 
 
 def _index_type(largest: int) -> type[np.int32] | type[np.int64]:

@@ -8,15 +8,15 @@ from detvr_mpi.linalg.matrix import Matrix
 
 def invert(matrix: Matrix) -> Matrix:
     entries = 1 / matrix.entries if matrix.is_diagonal else spectra.inverse(matrix.dense())
-    return Matrix(entries, matrix.features)
+    return Matrix(entries, matrix.dimension)
 
 
 def sandwich(outer: Matrix, inner: Matrix) -> Matrix:
     """W V W."""
     if outer.is_diagonal and inner.is_diagonal:
-        return Matrix(outer.entries * inner.entries * outer.entries, outer.features)
+        return Matrix(outer.entries * inner.entries * outer.entries, outer.dimension)
     product = outer.dense() @ inner.dense() @ outer.dense()
-    return Matrix((product + product.T) / 2, outer.features)
+    return Matrix((product + product.T) / 2, outer.dimension)
 
 
 def largest_ratio(variance: Matrix, shape: Matrix) -> float:

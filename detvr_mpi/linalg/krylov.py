@@ -15,14 +15,14 @@ _MOST_STEPS = 120
 _SUBSPACE_ROUNDS = 4
 
 
-def upper_bound(product: Product, features: int) -> float:
+def upper_bound(product: Product, dimension: int) -> float:
     """λmax of a positive semidefinite matrix, by Lanczos's method, plus the residual.
 
     The iteration approaches λmax from below, and keeps only three vectors.
     """
-    vector = np.random.RandomState(0).standard_normal(features)
+    vector = np.random.RandomState(0).standard_normal(dimension)
     vector /= np.linalg.norm(vector)
-    previous, coupling = np.zeros(features), 0.0
+    previous, coupling = np.zeros(dimension), 0.0
     tridiagonal = np.zeros((_MOST_STEPS + 1, _MOST_STEPS + 1))
     for step in range(_MOST_STEPS):
         image = product(vector) - coupling * previous
@@ -40,12 +40,12 @@ def upper_bound(product: Product, features: int) -> float:
     return top * (1 + 1e-12) + residual
 
 
-def leading_factor(product: Product, features: int, rank: int) -> Floats:
+def leading_factor(product: Product, dimension: int, rank: int) -> Floats:
     """An F of shape (d, rank) with FFᵀ ⪯ A, near to A along its top directions.
 
     It is Nyström's approximation AZ (ZᵀAZ)⁺ ZᵀA, for the Z that subspace iteration ends with.
     """
-    images = np.random.RandomState(0).standard_normal((features, rank))
+    images = np.random.RandomState(0).standard_normal((dimension, rank))
     for _ in range(_SUBSPACE_ROUNDS):
         basis = np.linalg.qr(images).Q
         images = np.stack([product(column) for column in basis.T], axis=1)

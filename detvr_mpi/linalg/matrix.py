@@ -67,11 +67,11 @@ class Matrix:
     """
 
     entries: Floats
-    features: int
+    dimension: int
 
     @staticmethod
-    def identity(features: int) -> "Matrix":
-        return Matrix(np.ones(1), features)
+    def identity(dimension: int) -> "Matrix":
+        return Matrix(np.ones(1), dimension)
 
     @property
     def is_full(self) -> bool:
@@ -93,18 +93,18 @@ class Matrix:
         return replace(self, entries=factor * self.entries)
 
     def dense(self) -> Floats:
-        return self.entries if self.is_full else self.entries * np.eye(self.features)
+        return self.entries if self.is_full else self.entries * np.eye(self.dimension)
 
     def diagonal(self) -> Floats:
         """The diagonal entries, shape (d,), not to be written to."""
         if self.is_full:
             return self.entries.diagonal()
-        return np.broadcast_to(self.entries, self.features)
+        return np.broadcast_to(self.entries, self.dimension)
 
     def geomean(self) -> float:
         """det^(1/d), through logarithms because the determinant itself may not fit a float."""
         if self.is_full:
-            return float(np.exp(np.linalg.slogdet(self.entries).logabsdet / self.features))
+            return float(np.exp(np.linalg.slogdet(self.entries).logabsdet / self.dimension))
         return float(np.exp(np.log(self.entries).mean()))
 
     def root(self) -> Root:
@@ -128,16 +128,16 @@ class Matrix:
         return to_bytes(pack_triangle(self.entries) if self.is_full else self.entries)
 
     @staticmethod
-    def decode(buffer: Bytes, features: int) -> "Matrix":
+    def decode(buffer: Bytes, dimension: int) -> "Matrix":
         """Undo `encode`; the length tells the structure."""
         if len(buffer) % FLOAT_SIZE:
             numbers = to_floats(buffer[:-1]).copy()
-            rank = (len(numbers) - features) // (features + 1)
-            entries, shrinkage, directions = np.split(numbers, [features, features + rank])
-            return LowRank(entries, features, directions.reshape(rank, features), shrinkage)
+            rank = (len(numbers) - dimension) // (dimension + 1)
+            entries, shrinkage, directions = np.split(numbers, [dimension, dimension + rank])
+            return LowRank(entries, dimension, directions.reshape(rank, dimension), shrinkage)
         numbers = to_floats(buffer)
-        is_full = len(numbers) > features
-        return Matrix(unpack_triangle(numbers, features) if is_full else numbers.copy(), features)
+        is_full = len(numbers) > dimension
+        return Matrix(unpack_triangle(numbers, dimension) if is_full else numbers.copy(), dimension)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +180,7 @@ class LowRank(Matrix):
         return self.entries * (1 - lost)
 
     def geomean(self) -> float:
-        return super().geomean() * float(np.exp(np.log1p(-self.shrinkage).sum() / self.features))
+        return super().geomean() * float(np.exp(np.log1p(-self.shrinkage).sum() / self.dimension))
 
     def root(self) -> Root:
         return _LowRankRoot(self._scales, self.directions, np.sqrt(1 - self.shrinkage))

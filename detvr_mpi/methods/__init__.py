@@ -2,7 +2,7 @@
 
 from detvr_mpi.methods.adaptive.clients import AdaptiveClients
 from detvr_mpi.methods.adaptive.server import AdaptiveServer
-from detvr_mpi.methods.base import Method
+from detvr_mpi.methods.base import MethodSpec
 from detvr_mpi.methods.cgd import CgdClients, CgdServer, GdClients, GdServer
 from detvr_mpi.methods.dasha import DashaClients, DashaServer
 from detvr_mpi.methods.lbfgs import LbfgsClients, LbfgsServer
@@ -16,16 +16,18 @@ _DASHA = (*_COMPRESSED, "rule", "momentum")
 _CGD = (*_COMPRESSED, "eps_sq", "horizon")
 
 METHODS = {
-    "det-marina": Method(
+    "det-marina": MethodSpec(
         MarinaServer, MarinaClients, rules.det_marina, (*_MARINA, "shape", "whiten")
     ),
-    "det-dasha": Method(DashaServer, DashaClients, rules.det_dasha, (*_DASHA, "shape", "whiten")),
-    "det-cgd2-vr": Method(Cgd2Server, Cgd2Clients, rules.det_cgd2_vr, (*_MARINA, "shape")),
-    "det-cgd": Method(CgdServer, CgdClients, rules.det_cgd, (*_CGD, "shape")),
-    "marina": Method(MarinaServer, MarinaClients, rules.marina, _MARINA, "identity"),
-    "dasha": Method(DashaServer, DashaClients, rules.dasha, _DASHA, "identity"),
-    "dcgd": Method(CgdServer, CgdClients, rules.dcgd, _CGD, "identity"),
-    "gd": Method(GdServer, GdClients, rules.gd, (*_SCALED, "shape"), "identity"),
-    "lbfgs": Method(LbfgsServer, LbfgsClients, uses=("values",), is_scaled=True),
-    "adaptive": Method(AdaptiveServer, AdaptiveClients, is_scaled=True),
+    "det-dasha": MethodSpec(
+        DashaServer, DashaClients, rules.det_dasha, (*_DASHA, "shape", "whiten")
+    ),
+    "det-cgd2-vr": MethodSpec(Cgd2Server, Cgd2Clients, rules.det_cgd2_vr, (*_MARINA, "shape")),
+    "det-cgd": MethodSpec(CgdServer, CgdClients, rules.det_cgd, (*_CGD, "shape")),
+    "marina": MethodSpec(MarinaServer, MarinaClients, rules.marina, _MARINA, "identity"),
+    "dasha": MethodSpec(DashaServer, DashaClients, rules.dasha, _DASHA, "identity"),
+    "dcgd": MethodSpec(CgdServer, CgdClients, rules.dcgd, _CGD, "identity"),
+    "gd": MethodSpec(GdServer, GdClients, rules.gd, (*_SCALED, "shape"), "identity"),
+    "lbfgs": MethodSpec(LbfgsServer, LbfgsClients, uses=("values",), is_scaled=True),
+    "adaptive": MethodSpec(AdaptiveServer, AdaptiveClients, is_scaled=True),
 }

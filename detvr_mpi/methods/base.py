@@ -8,12 +8,12 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from detvr_mpi._utils.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods.scaling.coordinates import Scaling
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.settings import ProblemSettings, RunSettings
-from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
+from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 
 
 class Exchange(Protocol):
@@ -22,7 +22,7 @@ class Exchange(Protocol):
     def __call__(self, broadcast: Bytes, reply_size: int) -> Bytes:
         """Replies of a known size, shape (n, reply_size)."""
 
-    def collect(self, broadcast: Bytes, longest: int) -> Bytes:
+    def gatherv(self, broadcast: Bytes, longest: int) -> Bytes:
         """Replies that each show their own end, joined in client order."""
 
 
@@ -44,7 +44,7 @@ class Server(ABC):
         self,
         x: Floats,
         stepsize: Stepsize | None,
-        compressor: Compressor | None,
+        compressor: BatchCompressor | None,
         settings: RunSettings,
         clients: int,
         problem: ProblemSettings,
@@ -102,8 +102,8 @@ class Clients(ABC):
     def __init__(
         self,
         x: Floats,
-        objective: Objective,
-        compressor: Compressor | None,
+        objective: BatchObjective,
+        compressor: BatchCompressor | None,
         stepsize: Matrix | None,
         settings: RunSettings,
         first_client: int,
@@ -143,7 +143,7 @@ class Clients(ABC):
 
 
 @dataclass(frozen=True)
-class Method:
+class MethodSpec:
     """A method's parts.
 
     Without a `stepsize_rule`, set-up gathers nothing about smoothness. `uses` names the settings
@@ -154,7 +154,7 @@ class Method:
 
     server: type[Server]
     clients: type[Clients]
-    stepsize_rule: Callable[[Ground, RunSettings], Stepsize] | None = None
+    stepsize_rule: Callable[[RuleInputs, RunSettings], Stepsize] | None = None
     uses: tuple[str, ...] = ()
     shape: str | None = None
     is_scaled: bool = False

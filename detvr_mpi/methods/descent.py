@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from detvr_mpi._utils.arrays import Bytes, Floats, to_bytes, to_floats
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.compressors.changes import apply_changes, encode_changes, mean_size
 from detvr_mpi.methods.base import Clients, Server
 from detvr_mpi.stepsizes.stepsize import Stepsize
@@ -23,7 +23,7 @@ class DescentServer(Server):
     """`announced` is the g against which the next changes are taken."""
 
     stepsize: Stepsize
-    compressor: Compressor
+    compressor: BatchCompressor
     state: ClassVar[tuple[str, ...]] = ("x", "estimate", "announced")
 
     def __init__(self, *parts: Any) -> None:
@@ -61,7 +61,7 @@ class DescentServer(Server):
 
 
 class DescentClients(Clients):
-    compressor: Compressor
+    compressor: BatchCompressor
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)

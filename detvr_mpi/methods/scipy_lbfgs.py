@@ -30,18 +30,18 @@ class Search:
         self.arrays = arrays
 
     @staticmethod
-    def of(features: int) -> "Search":
+    def of(dimension: int) -> "Search":
         from scipy.linalg import lapack
 
         integer = np.int64 if getattr(lapack, "HAS_ILP64", False) else np.int32
-        integers = {"iwa": 3 * features, "task": 2, "lsave": 4, "isave": 44, "ln_task": 2}
-        work = (2 * _PAIRS + 5) * features + 11 * _PAIRS**2 + 8 * _PAIRS
-        floats = {"point": features, "wa": work, "dsave": 29}
+        integers = {"iwa": 3 * dimension, "task": 2, "lsave": 4, "isave": 44, "ln_task": 2}
+        work = (2 * _PAIRS + 5) * dimension + 11 * _PAIRS**2 + 8 * _PAIRS
+        floats = {"point": dimension, "wa": work, "dsave": 29}
         search = Search(
             {name: np.zeros(size, integer) for name, size in integers.items()}
             | {name: np.zeros(size) for name, size in floats.items()}
         )
-        search.advance(0.0, np.zeros(features))  # Its first request is for zero itself.
+        search.advance(0.0, np.zeros(dimension))  # Its first request is for zero itself.
         return search
 
     @property

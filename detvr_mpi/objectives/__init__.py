@@ -2,12 +2,12 @@
 
 from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.errors import choose
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.linear import LinearObjective
 from detvr_mpi.objectives.losses import LOSSES, Loss
 from detvr_mpi.objectives.regularisers import REGULARISERS, Regulariser
 
-__all__ = ["LOSSES", "REGULARISERS", "Loss", "Objective", "Regulariser", "build_objective"]
+__all__ = ["LOSSES", "REGULARISERS", "BatchObjective", "Loss", "Regulariser", "build_objective"]
 
 
 def build_objective(
@@ -18,7 +18,7 @@ def build_objective(
     regulariser: str = "nonconvex",
     intercept: bool = False,
     rows_per_client: float | None = None,
-) -> Objective:
+) -> BatchObjective:
     """The `LinearObjective` on these rows with the loss and the regulariser of these names."""
     return LinearObjective(
         shards,

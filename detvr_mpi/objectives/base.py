@@ -7,15 +7,15 @@ import numpy as np
 from detvr_mpi._utils.arrays import Floats, triangle_diagonal, unpack_triangle
 
 
-class Objective(ABC):
-    """The functions f_i of the n `clients` of a rank, each of d = `features` variables.
+class BatchObjective(ABC):
+    """The functions f_i of the n `clients` of a rank, each of d = `dimension` variables.
 
     Every result is a new array with one row for each client, and the bits of a row do not depend
     on the other clients. Three methods are needed. The rest follow from them, and are worth
     overriding where d is large.
     """
 
-    features: int
+    dimension: int
     clients: int
 
     @abstractmethod
@@ -36,21 +36,21 @@ class Objective(ABC):
 
     def smoothness_diagonals(self) -> Floats:
         """The diagonal of each L_i, shape (n, d)."""
-        return self.smoothness().take(triangle_diagonal(self.features), axis=1)
+        return self.smoothness().take(triangle_diagonal(self.dimension), axis=1)
 
     def smoothness_products(self, vectors: Floats) -> Floats:
         """L_i v_i, where v_i is row i of `vectors`; shape (n, d)."""
         pairs = zip(self.smoothness(), vectors, strict=True)
-        return np.array([unpack_triangle(each, self.features) @ vector for each, vector in pairs])
+        return np.array([unpack_triangle(each, self.dimension) @ vector for each, vector in pairs])
 
-    def single(self, client: int) -> "Objective":
+    def single(self, client: int) -> "BatchObjective":
         """The objective of one of these clients alone, counted from 0."""
         return _Single(self, range(self.clients)[client])
 
 
-class _Single(Objective):
-    def __init__(self, block: Objective, client: int) -> None:
-        self.features, self.clients = block.features, 1
+class _Single(BatchObjective):
+    def __init__(self, block: BatchObjective, client: int) -> None:
+        self.dimension, self.clients = block.dimension, 1
         self._block, self._row = block, [client]
 
     def values(self, x: Floats) -> Floats:

@@ -98,7 +98,7 @@ class DualPoint:
     def _chunks(self) -> Iterator[tuple[slice, Floats]]:
         """The block's centred columns, some rows at a time."""
         count, width = len(self._rows), len(self._columns)
-        places = np.full(self._client.features, width)  # One more column takes all the others.
+        places = np.full(self._client.dimension, width)  # One more column takes all the others.
         places[self._columns] = np.arange(width)
         for first in range(0, count, height := max(_CHUNK // width, width)):
             rows = self._rows.take(np.arange(first, min(first + height, count)))

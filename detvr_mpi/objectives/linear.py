@@ -7,13 +7,13 @@ import numpy as np
 from detvr_mpi import kernels
 from detvr_mpi._utils.arrays import Floats, triangle_diagonal
 from detvr_mpi.datasets.rows import Rows, Shards
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.losses import Loss
 from detvr_mpi.objectives.regularisers import Regulariser
 
 
 @dataclass(eq=False)
-class LinearObjective(Objective):
+class LinearObjective(BatchObjective):
     """f_i(x) = (Σ ℓ(aᵀx, b) over client i's rows)/m_i + λ r(x).
 
     m_i is the client's number of rows, or else `rows_per_client`. If that is the mean over the
@@ -35,11 +35,11 @@ class LinearObjective(Objective):
 
     def __post_init__(self) -> None:
         self.clients = self.shards.clients
-        self.features = self.shards.features + self.intercept
+        self.dimension = self.shards.features + self.intercept
         self._shares = np.ones(self.clients) / (self.rows_per_client or self.shards.sizes)
         self._ridge = self.lam * self.regulariser.curvature
         self._penalised = slice(self.shards.features)
-        self._model = kernels.active().LinearModel(
+        self._model = kernels.active().linear_model(
             self.shards, self._shares, self.loss, self.regulariser, self.lam, self.intercept
         )
 
@@ -49,18 +49,18 @@ class LinearObjective(Objective):
         return values
 
     def gradients(self, x: Floats) -> Floats:
-        gradients = np.empty((self.clients, self.features))
+        gradients = np.empty((self.clients, self.dimension))
         self._model.evaluate(x, None, gradients)
         return gradients
 
     def values_and_gradients(self, x: Floats) -> tuple[Floats, Floats]:
-        values, gradients = np.empty(self.clients), np.empty((self.clients, self.features))
+        values, gradients = np.empty(self.clients), np.empty((self.clients, self.dimension))
         self._model.evaluate(x, values, gradients)
         return values, gradients
 
     def smoothness(self) -> Floats:
         triangles = self._scaled(self._model.gram_triangles())
-        triangles[:, triangle_diagonal(self.features)[self._penalised]] += self._ridge
+        triangles[:, triangle_diagonal(self.dimension)[self._penalised]] += self._ridge
         return triangles
 
     def smoothness_diagonals(self) -> Floats:
@@ -73,7 +73,7 @@ class LinearObjective(Objective):
         products[:, self._penalised] += self._ridge * vectors[:, self._penalised]
         return products
 
-    def single(self, client: int) -> Objective:
+    def single(self, client: int) -> BatchObjective:
         return replace(self, shards=_shard(self.shards, range(self.clients)[client]))
 
     def _scaled(self, grams: Floats) -> Floats:

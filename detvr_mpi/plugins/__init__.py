@@ -1,1 +1,1 @@
-"""The user's own parts: loading them, and fitting each to the engine's interface for a block."""
+"""The user's own parts: loading them, and fitting each to the interface for a block of clients."""

@@ -10,33 +10,33 @@ import numpy as np
 from detvr_mpi import parts
 from detvr_mpi._utils.arrays import Bytes, Floats
 from detvr_mpi._utils.rng import Stream, generator
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.errors import InputError
 from detvr_mpi.linalg.matrix import Matrix
-from detvr_mpi.plugins.guards import Blame, bytes_of, described, real_array, sendable
+from detvr_mpi.plugins.guards import bytes_of, described, real_array, sendable, user_code
 from detvr_mpi.plugins.loader import instance_of
 from detvr_mpi.stepsizes.smoothness import MAX_FEATURES
 
 
-class OwnCompressor(Compressor):
+class CompressorAdapter(BatchCompressor):
     """A message is the bytes of the user's arrays, end to end.
 
     Sender and receiver each learn their types and shapes by encoding one trial vector.
     """
 
     def __init__(
-        self, part: Any, name: str, features: int, tau: int, seed: int, first_client: int = 0
+        self, part: Any, name: str, dimension: int, tau: int, seed: int, first_client: int = 0
     ) -> None:
-        self._part: parts.Compressor = instance_of(part, name, features=features, tau=tau)
+        self._part: parts.Compressor = instance_of(part, name, features=dimension, tau=tau)
         self._name, self._seed, self._first_client = name, seed, first_client
         self.is_unbiased = self._part.is_unbiased
         random = np.random.default_rng(0)
-        self._is_tuple, self._layout = self._arrays(random.normal(size=features), random)
+        self._is_tuple, self._layout = self._arrays(random.normal(size=dimension), random)
         ends = list(accumulate((array.nbytes for array in self._layout), initial=0))
         self._places = [slice(*pair) for pair in pairwise(ends)]
         if ends[-1] == 0:
             raise InputError(f"{name}: encode() gives a message of no bytes")
-        super().__init__(features, ends[-1])
+        super().__init__(dimension, ends[-1])
 
     def encode(self, vectors: Floats, round_number: int) -> Bytes:
         messages = np.empty((len(vectors), self.message_size), np.uint8)
@@ -52,28 +52,28 @@ class OwnCompressor(Compressor):
         return messages
 
     def decode(self, messages: Bytes, round_number: int) -> Floats:
-        vectors = np.empty((len(messages), self.features))
+        vectors = np.empty((len(messages), self.dimension))
         source = f"{self._name}: the result of decode()"
         for row, message in enumerate(messages):
             arrays = tuple(
                 message[place].copy().view(like.dtype).reshape(like.shape)[()]
                 for place, like in zip(self._places, self._layout, strict=True)
             )
-            with Blame(self._name):
+            with user_code(self._name):
                 result = self._part.decode(
                     arrays if self._is_tuple else arrays[0], self._random(round_number, row)
                 )
-            vectors[row] = real_array(result, (self.features,), source)
+            vectors[row] = real_array(result, (self.dimension,), source)
         return vectors
 
     def variance(self, weight: Matrix) -> Matrix:
-        d = self.features
+        d = self.dimension
         is_scalar = weight.is_diagonal and len(weight.entries) == 1
         is_inherited = type(self._part).variance is parts.Compressor.variance
         if is_scalar or (not weight.is_full and (is_inherited or d > MAX_FEATURES)):
             # ω λmax(W) I, with no d×d array. A low-rank W lies below its `entries`.
             return Matrix.identity(d).scaled(self._omega() * weight.entries.max())
-        with Blame(self._name):
+        with user_code(self._name):
             result = self._part.variance(weight.dense().copy())
         source = f"{self._name}: the result of variance()"
         matrix = real_array(result, (d, d), source)
@@ -84,7 +84,7 @@ class OwnCompressor(Compressor):
         return Matrix((matrix + matrix.T) / 2, d)
 
     def _omega(self) -> float:
-        with Blame(self._name):
+        with user_code(self._name):
             result = self._part.omega()
         omega = float(real_array(result, (), f"{self._name}: the result of omega()"))
         if not 0 <= omega < np.inf:
@@ -96,7 +96,7 @@ class OwnCompressor(Compressor):
 
     def _arrays(self, vector: Floats, random: np.random.Generator) -> tuple[bool, list[Any]]:
         """Whether the message is a tuple, and its arrays."""
-        with Blame(self._name):
+        with user_code(self._name):
             message = self._part.encode(vector, random)
         is_tuple = isinstance(message, tuple)
         source = f"{self._name}: {'an item in ' * is_tuple}the result of encode()"

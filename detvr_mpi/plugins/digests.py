@@ -10,12 +10,12 @@ from typing import Any
 
 from detvr_mpi import parts
 from detvr_mpi.plugins.inventory import Inventory, attributes_of, is_full_path
-from detvr_mpi.plugins.loader import Reference, class_of, instance_of, is_part
+from detvr_mpi.plugins.loader import PluginRef, class_of, instance_of, is_part
 
 Digests = dict[str, str | None]
 
 
-def of_part(reference: Reference) -> Digests:
+def of_part(reference: PluginRef) -> Digests:
     """Its attributes and its classes', and the variables and the user's code that they reach.
 
     Only clients make copies of an objective, whose `__init__` may need files that only they have.

@@ -13,15 +13,15 @@ from detvr_mpi._utils.arrays import Bytes
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods import METHODS
 from detvr_mpi.plugins import digests
-from detvr_mpi.plugins.loader import BASES, Loader, Reference, is_part, names_a_file, refer_to
+from detvr_mpi.plugins.loader import BASES, Loader, PluginRef, is_part, names_a_file, refer_to
 from detvr_mpi.settings import RunSettings, Study, flag_of, listed
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Request, decode_json, encode_json
 
 
 def with_parts(tables: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """The same settings, with a `Reference` for each part. This runs the files that they name."""
-    loader, known = Loader(), dict[str, Reference]()
+    """The same settings, with a `PluginRef` for each part. This runs the files that they name."""
+    loader, known = Loader(), dict[str, PluginRef]()
 
     def resolved(setting: str, value: Any) -> Any:
         if is_part(value, BASES[setting]):
@@ -55,7 +55,7 @@ def restore_parts(recorded: Sequence[dict[str, Any]], tables: Sequence[Mapping[s
         given = {each: each for table in tables for each in listed(table.get(setting))}
         texts = [each[setting] for each in recorded if _is_in_use(setting, each)]
         own = set(texts) - {RunSettings.compressor, *METHODS}
-        if not all(isinstance(given.get(text), Reference) for text in own):
+        if not all(isinstance(given.get(text), PluginRef) for text in own):
             flags += [flag_of(setting), ",".join(dict.fromkeys(texts))]
         for each in recorded:
             if each.get(setting) in own:
@@ -70,13 +70,13 @@ def _is_in_use(setting: str, recorded: Mapping[str, Any]) -> bool:
     return recorded.get(setting) is not None
 
 
-def parts_of(study: Study) -> dict[Reference, str]:
+def parts_of(study: Study) -> dict[PluginRef, str]:
     """Each part, with the setting that names it."""
     return {
         value: setting
         for settings in (study.problem, *study.runs)
         for setting in BASES
-        if isinstance(value := getattr(settings, setting, None), Reference)
+        if isinstance(value := getattr(settings, setting, None), PluginRef)
     }
 
 
@@ -92,29 +92,29 @@ def parts_digests(links: Links, study: Study) -> str | None:
     The clients' copies of an objective count too, as each may hold data that only its site has.
     """
     found = {text: list(text.digests) for text in parts_of(study)}
-    if isinstance(objective := study.problem.objective, Reference):
-        for reply in links.deal(Request.PARTS, [encode_json(objective)] * links.hosts):
+    if isinstance(objective := study.problem.objective, PluginRef):
+        for reply in links.scatter(Request.PARTS, [encode_json(objective)] * links.workers):
             found[objective] += decode_json(reply)
     record = {text: {"code": text.checksum, "data": digests.merged(found[text])} for text in found}
     return json.dumps(record, sort_keys=True) if record else None
 
 
 def share_parts(links: Links, study: Study) -> None:
-    """Have every host find the same parts."""
+    """Have every worker find the same parts."""
     if named := parts_of(study):
         wanted = [[named[text], text, text.checksum, text.is_in_file] for text in named]
-        replies = links.deal(Request.PARTS, [encode_json(wanted)] * links.hosts)
+        replies = links.scatter(Request.PARTS, [encode_json(wanted)] * links.workers)
         for rank, reply in enumerate(replies, 1):
             if fault := decode_json(reply):
                 raise InputError(f"on rank {rank}, {fault}")
 
 
-class HostedParts:
-    """A host's side. `settings` are the arguments of this rank's own call of `fit`, if any."""
+class WorkerParts:
+    """A worker's side. `settings` are the arguments of this rank's own call of `fit`, if any."""
 
     def __init__(self) -> None:
         self.settings: Mapping[str, Any] = {}
-        self._found: dict[str, Reference] = {}
+        self._found: dict[str, PluginRef] = {}
 
     def find(self, payload: Bytes) -> Bytes:
         """Answer `share_parts` with what is wrong, if anything; and `parts_digests` after it."""
@@ -133,10 +133,10 @@ class HostedParts:
         return encode_json(None)
 
     def resolve(self, text: str) -> str:
-        """The `Reference` with this text, or else the text, which names something built in."""
+        """The `PluginRef` with this text, or else the text, which names something built in."""
         return self._found.get(text, text)
 
-    def _at_hand(self, setting: str, text: str, checksum: str) -> Reference:
+    def _at_hand(self, setting: str, text: str, checksum: str) -> PluginRef:
         given: Iterable[Any] = listed(self.settings.get(setting))
         for reference in (refer_to(each) for each in given if is_part(each, BASES[setting])):
             if reference == text and reference.checksum == checksum:

@@ -17,7 +17,7 @@ LIBRARIES = "<frozen", *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")
 _LINES_SHOWN = 6
 
 
-class Blame:
+class user_code:
     """A block in which any exception is the fault of the part `name`."""
 
     def __init__(self, name: str) -> None:

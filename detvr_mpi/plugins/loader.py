@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from detvr_mpi import parts
 from detvr_mpi.errors import InputError
-from detvr_mpi.plugins.guards import Blame
+from detvr_mpi.plugins.guards import user_code
 
 #: The settings that can name a part, and the class that it must have.
 BASES: dict[str, type] = {
@@ -25,7 +25,7 @@ BASES: dict[str, type] = {
 _being_loaded: set[Path] = set()
 
 
-class Reference(str):
+class PluginRef(str):
     """A setting's text, which carries the part that it names and a checksum of its code.
 
     Only `Loader` and `refer_to` make one, from what the user has given to this job. Text from a
@@ -35,7 +35,7 @@ class Reference(str):
     part: Any
     checksum: str
     is_in_file: bool
-    #: On the server, the `digests.of_part`. On a host, those of each client's copy of an objective.
+    #: On the server, the `digests.of_part`. On a worker, those of each client's objective.
     digests: list[dict[str, str | None]]
 
     @classmethod
@@ -56,7 +56,7 @@ class Reference(str):
 
 
 def short_name(setting: str) -> str:
-    return setting.name if isinstance(setting, Reference) else setting
+    return setting.name if isinstance(setting, PluginRef) else setting
 
 
 def is_part(value: object, base: type) -> bool:
@@ -69,13 +69,13 @@ def class_of(part: Any) -> Any:
 
 def instance_of(part: Any, name: str, **given: object) -> Any:
     """A new instance of a class, or a copy of an instance, with these attributes set."""
-    with Blame(name):
+    with user_code(name):
         instance = part() if isinstance(part, type) else copy.deepcopy(part)
     vars(instance).update(given)
     return instance
 
 
-def refer_to(part: Any) -> Reference:
+def refer_to(part: Any) -> PluginRef:
     """A class is called by its name, and an instance by its plain attributes too."""
     kind, source = class_of(part), ""
     with suppress(OSError, TypeError):  # A class that was typed at a prompt has no source.
@@ -87,7 +87,7 @@ def refer_to(part: Any) -> Reference:
         if isinstance(value, str | int | float) and not name.startswith("_")
     )
     text = f"{kind.__name__}({listed})" if listed else kind.__name__
-    return Reference.of(text, part, _checksum(source.encode()), is_in_file=False)
+    return PluginRef.of(text, part, _checksum(source.encode()), is_in_file=False)
 
 
 def names_a_file(text: str) -> bool:
@@ -100,7 +100,7 @@ class Loader:
     def __init__(self) -> None:
         self._files: dict[Path, tuple[ModuleType, str]] = {}
 
-    def load(self, setting: str, text: str, expected: str | None = None) -> Reference:
+    def load(self, setting: str, text: str, expected: str | None = None) -> PluginRef:
         """The part that `FILE.py:NAME` names. A file without the `expected` checksum is not run."""
         file, _, name = (f"{text}:" if text.endswith(".py") else text).rpartition(":")
         asked, base = f"--{setting} {text}", BASES[setting]
@@ -125,7 +125,7 @@ class Loader:
                 f"{asked} names no detvr_mpi.parts.{base.__name__}; "
                 + (choice if fitting else "derive a class from that")
             )
-        return Reference.of(text, vars(module)[name], checksum, is_in_file=True)
+        return PluginRef.of(text, vars(module)[name], checksum, is_in_file=True)
 
 
 def _checksum(source: bytes) -> str:
@@ -137,7 +137,7 @@ def _execute(source: bytes, path: Path, file: str) -> ModuleType:
     module = ModuleType(f"detvr_own_{_checksum(os.fsencode(path))[:16]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses and inspect look for it there.
-    with _loading(path, file), Blame(file):
+    with _loading(path, file), user_code(file):
         exec(compile(source, path, "exec"), vars(module))
     return module
 

@@ -1,4 +1,4 @@
-"""The user's method, as the two halves and the stepsize rule that the engine runs."""
+"""The user's method, as the two halves and the stepsize rule that a job runs."""
 
 from __future__ import annotations
 
@@ -13,21 +13,21 @@ from numpy.typing import DTypeLike, NDArray
 from detvr_mpi import parts
 from detvr_mpi._utils.arrays import NOTHING, Arrays, Bytes, Floats, padded, to_bytes, to_floats
 from detvr_mpi._utils.rng import Stream, generator
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.errors import InputError
 from detvr_mpi.linalg.algebra import largest_ratio
 from detvr_mpi.linalg.matrix import Matrix
-from detvr_mpi.methods.base import Clients, Exchange, Method, Server
-from detvr_mpi.objectives.base import Objective
-from detvr_mpi.plugins.guards import Blame, bytes_of, real_array, sendable
-from detvr_mpi.plugins.loader import Reference, class_of, instance_of, is_part
+from detvr_mpi.methods.base import Clients, Exchange, MethodSpec, Server
+from detvr_mpi.objectives.base import BatchObjective
+from detvr_mpi.plugins.guards import bytes_of, real_array, sendable, user_code
+from detvr_mpi.plugins.loader import PluginRef, class_of, instance_of, is_part
 from detvr_mpi.plugins.state import SharedState, State
 from detvr_mpi.settings import RunSettings
-from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
+from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 from detvr_mpi.transport.base import WrongLengthError
 
 
-def own_method(reference: Reference) -> Method:
+def method_adapter(reference: PluginRef) -> MethodSpec:
     """The engine's entry for the method."""
     half = instance_of(reference.part, reference)
     if not is_part(getattr(half, "client", None), parts.Client):
@@ -40,30 +40,32 @@ def own_method(reference: Reference) -> Method:
     elif half.compressor is not None:
         raise InputError(f'{reference}: compressor must be a parts.Compressor, "flags" or None')
     if class_of(half).choose_gamma is parts.Method.choose_gamma:
-        return Method(OwnServer, OwnClients, None, uses)
+        return MethodSpec(ServerAdapter, ClientsAdapter, None, uses)
     uses += ("shape", "certificate", "stepsize_scale", *["whiten"] * bool(uses))
-    return Method(OwnServer, OwnClients, partial(_choose_stepsize, reference), uses, "identity")
+    return MethodSpec(
+        ServerAdapter, ClientsAdapter, partial(_choose_stepsize, reference), uses, "identity"
+    )
 
 
-def compressor_of(reference: Reference) -> Any:
+def compressor_of(reference: PluginRef) -> Any:
     """The compressor that the method brings with it, if any."""
     compressor = instance_of(reference.part, reference).compressor
     return compressor if is_part(compressor, parts.Compressor) else None
 
 
-def _choose_stepsize(name: Reference, ground: Ground, settings: RunSettings) -> Stepsize:
-    condition = ground.condition(ground.variance(ground.shape))
-    facts = {"features": ground.shape.features, "clients": condition.clients}
+def _choose_stepsize(name: PluginRef, inputs: RuleInputs, settings: RunSettings) -> Stepsize:
+    condition = inputs.condition(inputs.variance(inputs.shape))
+    facts = {"features": inputs.shape.dimension, "clients": condition.clients}
     half = instance_of(name.part, name, omega=condition.relative_variance(), **facts)
-    with Blame(name):
+    with user_code(name):
         result = half.choose_gamma(1 / condition.descent_gamma(), condition.client_bounds().copy())
     gamma = float(real_array(result, (), f"{name}: the result of choose_gamma()"))
     if not 0 < gamma < math.inf:
         raise InputError(f"{name}: choose_gamma() gave {gamma}, but must be finite and above 0")
-    return Stepsize.of(ground.shape, gamma * settings.stepsize_scale)
+    return Stepsize.of(inputs.shape, gamma * settings.stepsize_scale)
 
 
-def _needed(compressor: Compressor | None, name: str) -> Compressor:
+def _needed(compressor: BatchCompressor | None, name: str) -> BatchCompressor:
     if compressor is None:
         raise InputError(
             f'{name} compresses, so set its attribute compressor to a parts.Compressor or "flags"'
@@ -86,12 +88,12 @@ class _Draws:
         return self._made
 
 
-class OwnServer(Server, _Draws):
+class ServerAdapter(Server, _Draws):
     clients_follow = False
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
-        assert isinstance(self.settings.method, Reference)
+        assert isinstance(self.settings.method, PluginRef)
         self._name, self._questions = self.settings.method, 0
         self._half: parts.Method = instance_of(
             self._name.part, self._name, features=len(self.x), clients=self.clients, _engine=self
@@ -120,7 +122,7 @@ class OwnServer(Server, _Draws):
     def _call(self, action: Callable[[], None], round_number: int, exchange: Exchange) -> None:
         self._exchange = exchange
         self.renew_draws(self.settings.seed, Stream.COIN, round_number)
-        with Blame(self._name):
+        with user_code(self._name):
             action()
         self._state.check()
         self._take_over()
@@ -169,10 +171,10 @@ class _Seat(_Draws):
 
     state: State
 
-    def __init__(self, block: OwnClients, place: int, part: Any) -> None:
+    def __init__(self, block: ClientsAdapter, place: int, part: Any) -> None:
         self._name, self._seed = block.settings.method, block.settings.seed
         self._number = block.first_client + place
-        self._objective: Objective = block.objective.single(place)
+        self._objective: BatchObjective = block.objective.single(place)
         self._compressor = block.compressor and block.compressor.starting_at(self._number)
         self.half: parts.Client = instance_of(
             part, self._name, features=len(block.x), number=self._number, _engine=self
@@ -182,7 +184,7 @@ class _Seat(_Draws):
     def reply(self, question: int, message: Bytes | None) -> Bytes:
         self._question, source = question, "start" if message is None else "answer"
         self.renew_draws(self._seed, Stream.OWN_CLIENT, question, self._number)
-        with Blame(self._name):
+        with user_code(self._name):
             result = self.half.start() if message is None else self.half.answer(message.copy())
         self.state.check()
         return bytes_of(sendable(result, f"{self._name}: the result of the client's {source}()"))
@@ -200,15 +202,15 @@ class _Seat(_Draws):
 
     def _vector(self, given: Any, function: str) -> Floats:
         source = f"{self._name}: the argument of {function}()"
-        return real_array(given, (self._objective.features,), source)
+        return real_array(given, (self._objective.dimension,), source)
 
 
-class OwnClients(Clients):
+class ClientsAdapter(Clients):
     needs_stepsize = True
 
     def brief(self, briefing: Bytes) -> None:
         name, (clients, omega, *gamma) = self.settings.method, to_floats(briefing).tolist()
-        assert isinstance(name, Reference)
+        assert isinstance(name, PluginRef)
         part = instance_of(name.part, name).client
         self._seats = [_Seat(self, place, part) for place in range(self.objective.clients)]
         self._shared = SharedState(name)

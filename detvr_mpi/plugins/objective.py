@@ -11,10 +11,10 @@ from detvr_mpi import parts
 from detvr_mpi._utils.arrays import Floats, pack_triangle
 from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.errors import InputError
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.plugins import digests
-from detvr_mpi.plugins.guards import Blame, described, real_array
-from detvr_mpi.plugins.loader import Reference, instance_of
+from detvr_mpi.plugins.guards import described, real_array, user_code
+from detvr_mpi.plugins.loader import PluginRef, instance_of
 
 _ASYMMETRY = 1e-9
 
@@ -24,25 +24,25 @@ class _Term:
 
     def __init__(self, name: str, part: parts.Objective, weight: float) -> None:
         self._name, self._part, self._weight = name, part, weight
-        self.features: int = part.rows.shape[1]
+        self.dimension: int = part.rows.shape[1]
 
     def value(self, x: Floats) -> Floats:
-        with Blame(self._name):
+        with user_code(self._name):
             result = self._part.value(x.copy())
         return self._weight * real_array(result, (), f"{self._name}: the result of value()")
 
     def gradient(self, x: Floats) -> Floats:
-        with Blame(self._name):
+        with user_code(self._name):
             result = self._part.gradient(x.copy())
         source = f"{self._name}: the result of gradient()"
-        return self._weight * real_array(result, (self.features,), source)
+        return self._weight * real_array(result, (self.dimension,), source)
 
     @cached_property
     def smoothness(self) -> Any:
         """L_i, shape (d, d), which is sparse unless it was given dense."""
-        with Blame(self._name):
+        with user_code(self._name):
             result = self._part.smoothness()
-        d, source = self.features, f"{self._name}: the result of smoothness()"
+        d, source = self.dimension, f"{self._name}: the result of smoothness()"
         is_sparse = sparse.issparse(result)
         shape = getattr(result, "shape", ())
         if shape not in ((), (d,), (d, d)):
@@ -61,23 +61,23 @@ class _Term:
         return float(self._weight) * matrix.astype(np.float64)
 
 
-class OwnObjective(Objective):
+class ObjectiveAdapter(BatchObjective):
     #: The rows that it was made from, if it was made by `of`.
     shards: Shards | None = None
 
     def __init__(self, terms: Sequence[_Term]) -> None:
         self._terms = terms
-        self.clients, self.features = len(terms), terms[0].features
+        self.clients, self.dimension = len(terms), terms[0].dimension
 
     @staticmethod
     def of(
-        reference: Reference,
+        reference: PluginRef,
         shards: Shards,
         *,
         lam: float,
         intercept: bool = False,
         rows_per_client: float | None = None,
-    ) -> "OwnObjective":
+    ) -> "ObjectiveAdapter":
         """With `rows_per_client`, each f_i is weighted by its client's rows over that number."""
         rows, terms = shards.rows, []
         matrix = sparse.csr_array(
@@ -91,7 +91,7 @@ class OwnObjective(Objective):
             reference.digests.append(digests.of_copy(part))
             vars(part).update(rows=own, labels=labels, lam=lam)
             terms.append(_Term(reference, part, size / (rows_per_client or size)))
-        objective = OwnObjective(terms)
+        objective = ObjectiveAdapter(terms)
         objective.shards = shards
         return objective
 
@@ -113,5 +113,5 @@ class OwnObjective(Objective):
         pairs = zip(self._terms, vectors, strict=True)
         return np.array([term.smoothness @ vector for term, vector in pairs])
 
-    def single(self, client: int) -> Objective:
-        return OwnObjective([self._terms[client]])
+    def single(self, client: int) -> BatchObjective:
+        return ObjectiveAdapter([self._terms[client]])

@@ -18,7 +18,7 @@ from detvr_mpi import parts
 from detvr_mpi._utils.arrays import Bytes
 from detvr_mpi.errors import InputError
 from detvr_mpi.plugins.inventory import Inventory, attributes_of
-from detvr_mpi.plugins.loader import Reference, class_of
+from detvr_mpi.plugins.loader import PluginRef, class_of
 from detvr_mpi.plugins.packing import Packer, UnpackableError, Unpacker, set_attributes
 
 # What the job sets on a half, and sets again when it resumes.
@@ -43,7 +43,7 @@ def _is_code(value: object) -> bool:
 class SharedState:
     """The method's class attributes, globals and closures. They are no one half's to keep."""
 
-    def __init__(self, name: Reference) -> None:
+    def __init__(self, name: PluginRef) -> None:
         self.name = name
         self.home: str = class_of(name.part).__module__
         self.inventory = self._inventory()

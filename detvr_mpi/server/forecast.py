@@ -47,10 +47,10 @@ def forecast(links: Links, study: Study, eps_sq: float, observer: Observer) -> l
     for settings in setup.study.runs:
         gap = math.nan
         if method_of(settings.method).stepsize_rule is not None:
-            gap, _ = exact_mean(links, Request.EVALUATE, setup.features, setup.origin(settings))
+            gap, _ = exact_mean(links, Request.EVALUATE, setup.dimension, setup.origin(settings))
         if settings.horizon is not None:
             # The stepsize depends on the number of rounds, so it is chosen for those promised.
-            longest, _ = setup.groundwork.stepsize(replace(settings, horizon=1, eps_sq=eps_sq))
+            longest, _ = setup.cache.stepsize(replace(settings, horizon=1, eps_sq=eps_sq))
             assert longest is not None
             horizon = max(1, longest.promised_rounds(gap, eps_sq, clients))
             settings = replace(settings, horizon=horizon, eps_sq=eps_sq)

@@ -24,10 +24,10 @@ from detvr_mpi.server.resume import (
     continued_study,
     is_finished,
 )
-from detvr_mpi.server.stepsize_setup import separate_ledger
+from detvr_mpi.server.stepsize_setup import separate_counter
 from detvr_mpi.server.test_set import HeldOut
 from detvr_mpi.settings import RunSettings, Study
-from detvr_mpi.study.expand import Table, build_study, config_of
+from detvr_mpi.study.expand import Given, build_study, config_of
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Account
 
@@ -44,7 +44,7 @@ class NoLog:
 
 
 def open_study(
-    tables: Sequence[Table],
+    tables: Sequence[Given],
     out: Path | None,
     overwrite: bool,
     resume: Path | None,
@@ -146,10 +146,10 @@ class _Job:
         start, run = self._prepare(number)
         server = start.server
         monitored_before = run.monitor_bytes
-        with separate_ledger(self._links) as ledger:
+        with separate_counter(self._links) as counter:
 
             def save() -> None:
-                run.monitor_bytes = monitored_before + ledger.total(Account.MONITOR)
+                run.monitor_bytes = monitored_before + counter.total(Account.MONITOR)
                 self._log.save(self._attributes, [run], number)
 
             save()

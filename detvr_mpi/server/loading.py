@@ -11,13 +11,13 @@ import numpy as np
 
 from detvr_mpi._utils.arrays import NOTHING, Ints
 from detvr_mpi.datasets.catalogue import open_data
-from detvr_mpi.datasets.chunks import Parcel
+from detvr_mpi.datasets.chunks import Chunk
 from detvr_mpi.datasets.conventions import Conventions, decide, needs_two_labels
 from detvr_mpi.datasets.folders import first_names, natural_order
 from detvr_mpi.datasets.in_memory import Table, settings_for_tables
 from detvr_mpi.datasets.index_base import LONGEST_COUNTS, IndexCounts, beyond_chance, evidence
 from detvr_mpi.datasets.limits import check_extent
-from detvr_mpi.datasets.partition import Deal, even_sizes
+from detvr_mpi.datasets.partition import Partition, even_sizes
 from detvr_mpi.datasets.rows import starts_of
 from detvr_mpi.datasets.source import Batch, Source
 from detvr_mpi.datasets.survey import LONGEST_SURVEY, Survey
@@ -50,7 +50,7 @@ class Problem:
 
 
 class LocalRows:
-    """Stands for the rows that each client rank has given to its `Holdings`."""
+    """Stands for the rows that each client rank has given to its `LocalData`."""
 
 
 RowsInMemory = Table | LocalRows
@@ -80,7 +80,7 @@ def load_problem(
     check(problem.clients, problem.features)
     conventions = problem.conventions
     reading = [conventions.features, conventions.index_base, conventions.positive_label]
-    replies = links.collect(Request.PROBLEM, encode_json(reading), LONGEST_COUNTS)
+    replies = links.gatherv(Request.PROBLEM, encode_json(reading), LONGEST_COUNTS)
     if conventions.index_base == 0 and settings.index_base is None:
         counts = IndexCounts.decode_all(replies.tobytes())
         note(_zero_based(dict(zip(files, counts, strict=True)) if files else {}))
@@ -111,18 +111,18 @@ def _zero_based(shards: dict[str, IndexCounts]) -> str:
 
 
 def _deal(links: Links, source: Source[Batch], settings: ProblemSettings) -> Problem:
-    default_clients = CLIENTS_IN_ONE_PROCESS if isinstance(links, LocalLinks) else links.hosts
+    default_clients = CLIENTS_IN_ONE_PROCESS if isinstance(links, LocalLinks) else links.workers
     clients = settings.clients or default_clients
     check_extent(clients, settings.features)
     block_sizes = _even_blocks(links, clients)
-    deal = Deal(source, clients, settings)
+    partition = Partition(source, clients, settings)
     _assign(links, block_sizes)
-    hosts = np.repeat(np.arange(links.hosts), block_sizes)
-    for batch, owners in deal.batches():
-        parcels = Parcel(batch.rows, owners).divide(hosts[owners], links.hosts)
-        links.deal(Request.ROWS, [parcel.encode() if parcel else NOTHING for parcel in parcels])
-    conventions, digest = deal.finish()
-    return Problem(source.name, digest.hex(), deal.split, deal.client_rows, conventions)
+    workers = np.repeat(np.arange(links.workers), block_sizes)
+    for batch, owners in partition.batches():
+        chunks = Chunk(batch.rows, owners).divide(workers[owners], links.workers)
+        links.scatter(Request.ROWS, [chunk.encode() if chunk else NOTHING for chunk in chunks])
+    conventions, digest = partition.finish()
+    return Problem(source.name, digest.hex(), partition.split, partition.client_rows, conventions)
 
 
 def _open_shards(
@@ -138,18 +138,18 @@ def _use_local_rows(links: Links, settings: ProblemSettings) -> Problem:
     """Each matrix that a rank holds is a client, in the order of the ranks."""
     if settings.split is not None:
         raise InputError("split deals out pooled rows, but the clients have their own; omit it")
-    ranks = [f"rank {rank}" for rank in range(1, links.hosts + 1)]
+    ranks = [f"rank {rank}" for rank in range(1, links.workers + 1)]
     places = ["this process"] if isinstance(links, LocalLinks) else ranks
-    replies = links.deal(Request.LOCAL, [encode_json(place) for place in places])
-    holdings = [decode_json(reply) for reply in replies]
-    if not all(holdings):
-        place = places[holdings.index([])]
+    replies = links.scatter(Request.LOCAL, [encode_json(place) for place in places])
+    held = [decode_json(reply) for reply in replies]
+    if not all(held):
+        place = places[held.index([])]
         raise InputError(f"{place} has no rows; each client rank needs a matrix and its labels")
-    names, widths = zip(*(table for tables in holdings for table in tables), strict=True)
+    names, widths = zip(*(table for tables in held for table in tables), strict=True)
     settings = settings_for_tables(settings, widths)
     name = "the clients' own data"
     _check_clients(name, len(names), settings)
-    _assign(links, np.array([len(tables) for tables in holdings]))
+    _assign(links, np.array([len(tables) for tables in held]))
     return _survey(links, name, names, settings)
 
 
@@ -165,7 +165,7 @@ def _check_clients(name: str, shards: int, settings: ProblemSettings) -> None:
 def _survey(links: Links, name: str, sources: Sequence[str], settings: ProblemSettings) -> Problem:
     """Have each client read its own source, and decide from what they report."""
     request = encode_json([settings.positive_label, needs_two_labels(settings)])
-    surveys = Survey.decode_all(links.collect(Request.SURVEY, request, LONGEST_SURVEY).tobytes())
+    surveys = Survey.decode_all(links.gatherv(Request.SURVEY, request, LONGEST_SURVEY).tobytes())
     conventions = decide(name, dict(zip(sources, surveys, strict=True)), settings)
     check_extent(len(sources), conventions.features)
     checksum = hashlib.sha256(b"".join(survey.digest for survey in surveys)).hexdigest()
@@ -177,15 +177,15 @@ def _find_shards(links: Links, folder: Path, note: Callable[[str], None]) -> lis
 
     The ranks list the folder twice: by names alone, and then with a look into each file.
     """
-    seen = [set(each["shards"]) for each in _list(links, folder, [[]] * links.hosts)]
+    seen = [set(each["shards"]) for each in _list(links, folder, [[]] * links.workers)]
     names = sorted(set().union(*seen), key=natural_order)
     to_open: list[list[str]] = [[] for _ in seen]
-    hosts = np.repeat(np.arange(links.hosts), even_sizes(len(names), links.hosts))
-    for name, host in zip(names, hosts.tolist(), strict=True):
+    workers = np.repeat(np.arange(links.workers), even_sizes(len(names), links.workers))
+    for name, worker in zip(names, workers.tolist(), strict=True):
         # The rank that gets the file if all are shards, unless only another can see it.
-        if name not in seen[host]:
-            host = next(other for other, its_names in enumerate(seen) if name in its_names)
-        to_open[host].append(name)
+        if name not in seen[worker]:
+            worker = next(other for other, its_names in enumerate(seen) if name in its_names)
+        to_open[worker].append(name)
     listings = _list(links, folder, to_open)
     others = {name: reason for each in listings for name, reason in each["others"].items()}
     # If no file has rows, the reader says so of the first.
@@ -200,8 +200,8 @@ def _find_shards(links: Links, folder: Path, note: Callable[[str], None]) -> lis
 
 
 def _list(links: Links, folder: Path, to_open: Sequence[list[str]]) -> list[dict[str, Any]]:
-    """Each host's listing of the folder, given the files that it is to look into."""
-    replies = links.deal(Request.LIST, [encode_json([str(folder), names]) for names in to_open])
+    """Each worker's listing of the folder, given the files that it is to look into."""
+    replies = links.scatter(Request.LIST, [encode_json([str(folder), names]) for names in to_open])
     listings = [decode_json(reply) for reply in replies]
     for rank, listing in enumerate(listings, 1):
         if "error" in listing:
@@ -211,18 +211,18 @@ def _list(links: Links, folder: Path, to_open: Sequence[list[str]]) -> list[dict
 
 
 def _even_blocks(links: Links, clients: int) -> Ints:
-    """How many clients each host gets."""
-    if clients < links.hosts:
+    """How many clients each worker gets."""
+    if clients < links.workers:
         raise InputError(
-            f"there are {links.hosts} client ranks but only {clients} clients; "
+            f"there are {links.workers} client ranks but only {clients} clients; "
             f"launch at most {clients + 1} ranks, one of which is the server"
         )
-    return even_sizes(clients, links.hosts)
+    return even_sizes(clients, links.workers)
 
 
 def _assign(links: Links, block_sizes: Ints, files: Sequence[str] = ()) -> None:
-    """Give each host a block of consecutive clients."""
+    """Give each worker a block of consecutive clients."""
     blocks = [range(start, stop) for start, stop in pairwise(starts_of(block_sizes).tolist())]
     links.place_clients(blocks)
     orders = [encode_json([block.start, files[block.start : block.stop]]) for block in blocks]
-    links.deal(Request.ASSIGN, orders)
+    links.scatter(Request.ASSIGN, orders)

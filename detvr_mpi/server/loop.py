@@ -19,7 +19,7 @@ from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Account, Request
 
 
-class _Exchange:
+class _LinkExchange:
     """A method's only way to its clients. `count` is of the exchanges since it started."""
 
     def __init__(self, links: Links) -> None:
@@ -29,8 +29,8 @@ class _Exchange:
     def __call__(self, broadcast: Bytes, reply_size: int) -> Bytes:
         return self._links.broadcast(self._next_request(), broadcast, reply_size)
 
-    def collect(self, broadcast: Bytes, longest: int) -> Bytes:
-        return self._links.collect(self._next_request(), broadcast, longest)
+    def gatherv(self, broadcast: Bytes, longest: int) -> Bytes:
+        return self._links.gatherv(self._next_request(), broadcast, longest)
 
     def _next_request(self) -> Request:
         self.count += 1
@@ -54,7 +54,7 @@ class Loop:
         self._meter = meter
         self._run = run
         self._observer = observer
-        self._exchange = _Exchange(links)
+        self._exchange = _LinkExchange(links)
         self._round = 0
         self._seconds = 0.0
         self._sampled = start.origin
@@ -141,7 +141,7 @@ class Loop:
         norm_sq = weighted = float(gradient @ gradient)
         if (stepsize := server.stepsize) is not None:
             weighted = float(gradient @ (stepsize.matrix @ gradient) / stepsize.geomean)
-        up, down = links.ledger.up[Account.ROUNDS], links.ledger.down[Account.ROUNDS]
+        up, down = links.counter.up[Account.ROUNDS], links.counter.down[Account.ROUNDS]
         point = Point(self._round, value, norm_sq, weighted, up, down, self._seconds)
         return point, Exact(x, value, gradient)
 
@@ -156,7 +156,9 @@ class Loop:
         run, links = self._run, self._links
         if run.history[-1].round < self._round:
             self._log(self._evaluate()[0], is_scheduled=False)
-        replies = zip(links.deal(Request.SAVE, [NOTHING] * links.hosts), links.blocks, strict=True)
+        replies = zip(
+            links.scatter(Request.SAVE, [NOTHING] * links.workers), links.blocks, strict=True
+        )
         rows = [row for reply, block in replies for row in reply.reshape(len(block), -1)]
         run.checkpoint = {
             "point": np.array(run.history[-1], np.float64),
@@ -182,7 +184,7 @@ class Loop:
         self._scheduled_points = int(saved["scheduled_points"])
         self._stopping = Stopping(self._server, run.history[0], self._meter)
         self._stopping.restore(saved["stopping"])
-        links.ledger.record(Account.ROUNDS, point.bytes_up, point.bytes_down)
+        links.counter.record(Account.ROUNDS, point.bytes_up, point.bytes_down)
         self._earlier_broadcasts = int(saved["broadcasts"])
         if self._is_restored:
             self._restore_method(saved)
@@ -206,4 +208,4 @@ class Loop:
         self._server.is_stuck = bool(saved["is_stuck"])
         steps = np.array([self._exchange.count - 1], np.int64).view(np.uint8)
         rows = [saved["clients"][block.start : block.stop].reshape(-1) for block in links.blocks]
-        links.deal(Request.RESTORE, [np.concatenate([steps, each]) for each in rows])
+        links.scatter(Request.RESTORE, [np.concatenate([steps, each]) for each in rows])

@@ -21,8 +21,10 @@ def gather(links: Links, request: Request, payload: Bytes, numbers: int) -> Floa
 
 
 def exact_mean(
-    links: Links, request: Request, features: int, x: Floats | None
+    links: Links, request: Request, dimension: int, x: Floats | None
 ) -> tuple[float, Floats]:
     """f and ∇f at x, or else at the point that the clients have in mind."""
-    means = gather(links, request, NOTHING if x is None else to_bytes(x), 1 + features).mean(axis=0)
+    means = gather(links, request, NOTHING if x is None else to_bytes(x), 1 + dimension).mean(
+        axis=0
+    )
     return float(means[0]), means[1:]

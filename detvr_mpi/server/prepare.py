@@ -19,7 +19,7 @@ from detvr_mpi.server import checkpoints
 from detvr_mpi.server.gap.meter import GapMeter
 from detvr_mpi.server.loading import RowsInMemory, load_problem
 from detvr_mpi.server.observer import Observer
-from detvr_mpi.server.stepsize_setup import Groundwork, separate_ledger
+from detvr_mpi.server.stepsize_setup import StepsizeCache, separate_counter
 from detvr_mpi.settings import ProblemSettings, RunSettings, Study
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.study.array_files import read_origin, read_shape
@@ -56,54 +56,54 @@ class Setup:
         note_once = cache(observer.note)
 
         def size(clients: int, features: int) -> None:
-            self.features = features + study.problem.intercept
-            runs[:] = dict.fromkeys(sized(run, clients, self.features, note_once) for run in runs)
+            self.dimension = features + study.problem.intercept
+            runs[:] = dict.fromkeys(sized(run, clients, self.dimension, note_once) for run in runs)
 
         self._links = links
         self.kernel = _greet(links, observer)
         share_parts(links, Study(study.problem, tuple(runs)))
-        with separate_ledger(links) as self._loading:
+        with separate_counter(links) as self._loading:
             self.problem = load_problem(links, study.problem, observer.note, size, rows)
             self._send_objective(study.problem)
         # A resumed job must deal the rows among as many clients, whatever its ranks.
         clients = self.problem.clients if study.problem.shards is None else None
         self.study = Study(replace(study.problem, clients=clients), tuple(runs))
         self._origins = {
-            name: read_origin(name, self.features) for name in {run.x0 for run in runs} if name
+            name: read_origin(name, self.dimension) for name in {run.x0 for run in runs} if name
         }
         sizes = np.array(self.problem.client_rows, np.float64)
         weights = sizes if study.problem.weighting == "rows" else np.ones_like(sizes)
         self._weights = weights / weights.sum()
-        self.groundwork = Groundwork(
-            links, self.study.problem, self._weights, self.features, self._origins.values()
+        self.cache = StepsizeCache(
+            links, self.study.problem, self._weights, self.dimension, self._origins.values()
         )
         observer.loaded(self.problem, f"{links.description}, {self.kernel} kernel")
 
     def origin(self, settings: RunSettings) -> Floats:
-        return self._origins[settings.x0] if settings.x0 else np.zeros(self.features)
+        return self._origins[settings.x0] if settings.x0 else np.zeros(self.dimension)
 
     def numbers_checksum(self) -> str | None:
         """A digest of the starting points and shapes that come from files, if any do."""
         arrays = [self._origins[name] for name in sorted(self._origins)]
         for name in sorted({run.shape for run in self.study.runs if run.shape}):
             if parse_shape(name)[0] == "file":
-                arrays.append(read_shape(name, self.features).entries)
+                arrays.append(read_shape(name, self.dimension).entries)
         return hashlib.sha256(b"".join(map(bytes, arrays))).hexdigest() if arrays else None
 
     def check(self, settings: RunSettings) -> None:
         """Do the part of a run's set-up that may refuse it."""
-        self.groundwork.stepsize(settings)
+        self.cache.stepsize(settings)
         if method_of(settings.method).is_scaled:
-            self.groundwork.coordinates()
+            self.cache.coordinates()
 
     def begin(self, settings: RunSettings, checkpoint: Arrays | None = None) -> Start:
         """Build both halves of a method, at x⁰ or at a checkpoint."""
         links, method = self._links, method_of(settings.method)
-        stepsize, ledgers = self.groundwork.stepsize(settings)
-        support, scaling = Support(self.features), None
+        stepsize, counters = self.cache.stepsize(settings)
+        support, scaling = Support(self.dimension), None
         if method.is_scaled:
-            support, scaling, more = self.groundwork.coordinates()
-            ledgers += more
+            support, scaling, more = self.cache.coordinates()
+            counters += more
         origin = support.narrow(self.origin(settings)) if settings.x0 else np.zeros(len(support))
         saved = checkpoints.part(checkpoint or {}, checkpoints.SERVER)
         x, is_placed = origin, bool(saved or settings.x0)
@@ -117,13 +117,13 @@ class Setup:
             x = scaling.centring.centred_point(x)
 
         matrix = stepsize.matrix if stepsize else None
-        compressor = compressor_for(settings, self.features, matrix)
+        compressor = compressor_for(settings, self.dimension, matrix)
         clients, problem = self.problem.clients, self.study.problem
         server = method.server(x, stepsize, compressor, settings, clients, problem, scaling)
         if saved:
             server.restore(saved)
         do_clients_step = method.clients.needs_stepsize or settings.downlink == "changes"
-        with separate_ledger(links) as own:
+        with separate_counter(links) as own:
             if scaling is not None and scaling.centring:
                 links.broadcast(Request.CENTRING, scaling.centring.encode())
             if is_placed:
@@ -132,9 +132,9 @@ class Setup:
                 links.broadcast(Request.STEPSIZE, matrix.encode())
             links.broadcast(Request.METHOD, encode_settings(settings))
             links.broadcast(Request.BRIEFING, server.briefing())
-        ledgers += [self._loading, own]
-        up = sum(ledger.up[Account.SETUP] for ledger in ledgers)
-        down = sum(ledger.down[Account.SETUP] for ledger in ledgers)
+        counters += [self._loading, own]
+        up = sum(counter.up[Account.SETUP] for counter in counters)
+        down = sum(counter.down[Account.SETUP] for counter in counters)
         return Start(server, support, origin, bool(saved), up, down)
 
     def gap_meter(self, settings: RunSettings) -> GapMeter:
@@ -142,11 +142,11 @@ class Setup:
 
         @cache
         def coordinates() -> tuple[Support, Scaling]:
-            support, scaling, ledgers = self.groundwork.coordinates()
+            support, scaling, counters = self.cache.coordinates()
             if not method_of(settings.method).is_scaled:
-                for ledger in ledgers:
-                    up, down = ledger.up[Account.SETUP], ledger.down[Account.SETUP]
-                    self._links.ledger.record(Account.MONITOR, up, down)
+                for counter in counters:
+                    up, down = counter.up[Account.SETUP], counter.down[Account.SETUP]
+                    self._links.counter.record(Account.MONITOR, up, down)
             return support, scaling
 
         return GapMeter(self._links, self.study.problem, self._weights, coordinates)
@@ -165,7 +165,9 @@ class Setup:
 
 def _greet(links: Links, observer: Observer) -> str:
     """Check that all ranks run this version, and return the name of their kernel."""
-    hellos = [decode_json(reply) for reply in links.deal(Request.HELLO, [NOTHING] * links.hosts)]
+    hellos = [
+        decode_json(reply) for reply in links.scatter(Request.HELLO, [NOTHING] * links.workers)
+    ]
     for rank, hello in enumerate(hellos, 1):
         if hello["version"] != __version__:
             raise InputError(

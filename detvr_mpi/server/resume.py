@@ -14,12 +14,12 @@ from detvr_mpi.plugins.distribute import restore_parts, with_parts
 from detvr_mpi.server.observer import Observer
 from detvr_mpi.settings import ProblemSettings, RunSettings, Study, flag_of, listed
 from detvr_mpi.study.defaults import sized
-from detvr_mpi.study.expand import PROBLEM_SETTINGS, RUN_SETTINGS, Table, applies, build_study
+from detvr_mpi.study.expand import PROBLEM_SETTINGS, RUN_SETTINGS, Given, applies, build_study
 
 _VALUES_SPELT = 8
 
 
-def continued_study(log: LogFile, tables: Sequence[Table]) -> Study:
+def continued_study(log: LogFile, tables: Sequence[Given]) -> Study:
     """The log's study, under the settings that are given anew. The others stay as they were."""
     tables = with_parts(tables)
     problem, runs = _recorded_study(log, tables)
@@ -44,7 +44,7 @@ def continued_study(log: LogFile, tables: Sequence[Table]) -> Study:
     return Study(problem, _as_given(runs, tables))
 
 
-def _as_given(runs: list[RunSettings], tables: Sequence[Table]) -> tuple[RunSettings, ...]:
+def _as_given(runs: list[RunSettings], tables: Sequence[Given]) -> tuple[RunSettings, ...]:
     """A log has only the text of a setting, where the equal one given anew may carry an object."""
     given = {(name, each): each for one in tables for name in one for each in listed(one[name])}
     return tuple(
@@ -54,7 +54,7 @@ def _as_given(runs: list[RunSettings], tables: Sequence[Table]) -> tuple[RunSett
 
 
 def _recorded_study(
-    log: LogFile, tables: Sequence[Table]
+    log: LogFile, tables: Sequence[Given]
 ) -> tuple[ProblemSettings, list[RunSettings]]:
     if "study" not in log.attributes or not log.records:
         raise InputError(f"cannot resume {log.path}: it holds no study that `detvr run` began")
@@ -74,7 +74,7 @@ def _recorded_study(
 
 
 def _continued_problem(
-    problem: ProblemSettings, table: Table, first: RunRecord, differences: list[str]
+    problem: ProblemSettings, table: Given, first: RunRecord, differences: list[str]
 ) -> ProblemSettings:
     """The rows may have moved; their checksum tells whether they are the same."""
     free = ("test", "data" if problem.shards is None else "shards")
@@ -90,7 +90,7 @@ def _continued_problem(
 
 
 def _under_flags(
-    runs: list[RunSettings], table: Table, differences: list[str]
+    runs: list[RunSettings], table: Given, differences: list[str]
 ) -> list[RunSettings]:
     """A setting must list the values that it had, or else give one that suits all its runs."""
     for name in RUN_SETTINGS:
@@ -106,7 +106,7 @@ def _under_flags(
 
 
 def _under_tables(
-    runs: list[RunSettings], tables: Sequence[Table], first: RunRecord, differences: list[str]
+    runs: list[RunSettings], tables: Sequence[Given], first: RunRecord, differences: list[str]
 ) -> list[RunSettings]:
     """Several tables state the whole study again, so they are compared with it run by run."""
     asked = build_study(tables, _ignore).runs

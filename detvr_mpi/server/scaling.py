@@ -35,7 +35,7 @@ def choose_support(
     counts = links.broadcast(Request.COUNT, NOTHING, 4).view(np.uint32)[:, 0].astype(np.int64)
     if counts.sum() > width / 2 and counts.max() > _SCATTERED * width:
         return whole
-    lists = links.collect(Request.COLUMNS, NOTHING, messages.INDEX_SIZE * int(counts.max()))
+    lists = links.gatherv(Request.COLUMNS, NOTHING, messages.INDEX_SIZE * int(counts.max()))
     gaps = np.split(messages.decode_gaps(lists), np.cumsum(counts[:-1]))
     started = [np.flatnonzero(origin[:width]) for origin in origins]
     columns = np.unique(np.concatenate([*map(np.cumsum, gaps), *started]))
@@ -51,7 +51,7 @@ def choose_scaling(
 ) -> Scaling:
     """For the `features` of the support. `weights` has each client's share in f."""
     channel = messages.descriptions(len(weights), features)
-    levels, codes = channel.decode(links.collect(Request.DESCRIBE, NOTHING, channel.longest))
+    levels, codes = channel.decode(links.gatherv(Request.DESCRIBE, NOTHING, channel.longest))
     del channel
     roots, typicals = _sizes(levels).T
     is_offset = np.zeros(features, bool)

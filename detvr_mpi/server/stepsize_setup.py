@@ -20,35 +20,35 @@ from detvr_mpi.stepsizes import shapes
 from detvr_mpi.stepsizes.certificate import Condition, ExactCondition, ScalarCondition
 from detvr_mpi.stepsizes.minima import least_value
 from detvr_mpi.stepsizes.smoothness import Smoothness, check_entries
-from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
+from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 from detvr_mpi.study.array_files import read_shape
 from detvr_mpi.study.factory import compressor_for, method_of
 from detvr_mpi.transport.base import Links
-from detvr_mpi.transport.counter import Ledger
+from detvr_mpi.transport.counter import ByteCounter
 from detvr_mpi.transport.protocol import Request
 
 T = TypeVar("T")
 
 
 @contextmanager
-def separate_ledger(links: Links) -> Iterator[Ledger]:
-    """What is sent inside the block is counted in this ledger, and in no other."""
-    outer, links.ledger = links.ledger, Ledger()
+def separate_counter(links: Links) -> Iterator[ByteCounter]:
+    """What is sent inside the block is counted in this counter, and in no other."""
+    outer, links.counter = links.counter, ByteCounter()
     try:
-        yield links.ledger
+        yield links.counter
     finally:
-        links.ledger = outer
+        links.counter = outer
 
 
 class _Piece(NamedTuple):
-    """`ledger` has the bytes of this piece alone; `needs` names all the pieces that it rests on."""
+    """`counter` has the bytes of this piece alone; `needs` names all those that it rests on."""
 
     value: Any
-    ledger: Ledger
+    counter: ByteCounter
     needs: set[Hashable]
 
 
-class Groundwork:
+class StepsizeCache:
     """`weights` has each client's share in f, and `origins` every x⁰ that is not zero."""
 
     def __init__(
@@ -56,50 +56,50 @@ class Groundwork:
         links: Links,
         problem: ProblemSettings,
         weights: Floats,
-        features: int,
+        dimension: int,
         origins: Collection[Floats],
     ) -> None:
         self._links = links
         self._problem = problem
         self._weights = weights
         self._origins = origins
-        self._features = features
+        self._dimension = dimension
         self._pieces: dict[Hashable, _Piece] = {}
         self._needs: set[Hashable] = set()
 
-    def stepsize(self, settings: RunSettings) -> tuple[Stepsize | None, list[Ledger]]:
+    def stepsize(self, settings: RunSettings) -> tuple[Stepsize | None, list[ByteCounter]]:
         """The stepsize for sized settings, and what a job of this run alone would send for it."""
         if method_of(settings.method).stepsize_rule is None:
             return None, []
         self._needs = set()
         idle = {name: getattr(RunSettings, name) for name in COMMON_SETTINGS if name != "method"}
         stepsize = self._once(self._choose_stepsize, replace(settings, **idle))
-        return stepsize, [self._pieces[key].ledger for key in self._needs]
+        return stepsize, [self._pieces[key].counter for key in self._needs]
 
-    def coordinates(self) -> tuple[Support, Scaling, list[Ledger]]:
+    def coordinates(self) -> tuple[Support, Scaling, list[ByteCounter]]:
         """Those of a method that scales, and what a job of its run alone would send for them."""
         self._needs = set()
         support, scaling = self._once(self._support), self._once(self._scaling)
-        return support, scaling, [self._pieces[key].ledger for key in self._needs]
+        return support, scaling, [self._pieces[key].counter for key in self._needs]
 
     def _once(self, work: Callable[..., T], *arguments: Hashable) -> T:
         key = work.__name__, arguments
         if key not in self._pieces:
             outer, self._needs = self._needs, {key}
-            with separate_ledger(self._links) as ledger:
-                self._pieces[key] = _Piece(work(*arguments), ledger, self._needs)
+            with separate_counter(self._links) as counter:
+                self._pieces[key] = _Piece(work(*arguments), counter, self._needs)
             self._needs = outer
         self._needs |= self._pieces[key].needs
         return self._pieces[key].value
 
     def _support(self) -> Support:
-        support = choose_support(self._links, self._features, self._problem, self._origins)
+        support = choose_support(self._links, self._dimension, self._problem, self._origins)
         check_gradients(len(self._weights), len(support))
         return support
 
     def _scaling(self) -> Scaling:
-        features = len(self._once(self._support))
-        return choose_scaling(self._links, features, self._problem, self._weights)
+        dimension = len(self._once(self._support))
+        return choose_scaling(self._links, dimension, self._problem, self._weights)
 
     def _choose_stepsize(self, settings: RunSettings) -> Stepsize:
         rule, is_exact = method_of(settings.method).stepsize_rule, settings.certificate == "exact"
@@ -111,18 +111,18 @@ class Groundwork:
                 return ExactCondition(self._once(self._smoothness), shape, variance)
             return ScalarCondition(self._once(self._client_bounds, settings.shape), shape, variance)
 
-        compressor = compressor_for(settings, self._features, shape)
+        compressor = compressor_for(settings, self._dimension, shape)
         delta_star = partial(self._once, self._delta_star)
-        return rule(Ground(shape, compressor, condition, delta_star), settings)
+        return rule(RuleInputs(shape, compressor, condition, delta_star), settings)
 
     def _shape(self, name: str, has_matrices: bool) -> Matrix:
         kind, argument = shapes.parse_shape(name)
         if kind == "identity":
-            return Matrix.identity(self._features)
+            return Matrix.identity(self._dimension)
         if kind == "file":
-            return read_shape(name, self._features)
+            return read_shape(name, self._dimension)
         if kind == "inv":
-            return Matrix(self._once(self._smoothness).inverse, self._features)
+            return Matrix(self._once(self._smoothness).inverse, self._dimension)
         product: Product
         if has_matrices:
             mean = self._once(self._smoothness).mean
@@ -134,16 +134,16 @@ class Groundwork:
         return shapes.low_rank(diagonal, product, int(argument))
 
     def _smoothness(self) -> Smoothness:
-        triangles = gather(self._links, Request.SMOOTHNESS, NOTHING, triangle_size(self._features))
-        return Smoothness(triangles, self._features)
+        triangles = gather(self._links, Request.SMOOTHNESS, NOTHING, triangle_size(self._dimension))
+        return Smoothness(triangles, self._dimension)
 
     def _diagonal(self) -> Floats:
-        diagonal = gather(self._links, Request.DIAGONAL, NOTHING, self._features).mean(axis=0)
+        diagonal = gather(self._links, Request.DIAGONAL, NOTHING, self._dimension).mean(axis=0)
         check_entries(diagonal)
         return diagonal
 
     def _product(self, vector: Floats) -> Floats:
-        return gather(self._links, Request.PRODUCT, to_bytes(vector), self._features).mean(axis=0)
+        return gather(self._links, Request.PRODUCT, to_bytes(vector), self._dimension).mean(axis=0)
 
     def _client_bounds(self, name: str) -> Floats:
         shape = self._once(self._shape, name, False)
@@ -154,5 +154,5 @@ class Groundwork:
     def _delta_star(self) -> float:
         """f* − mean f_i*, which rounding or another local minimum could otherwise make negative."""
         alone = float(gather(self._links, Request.MINIMUM, NOTHING, 1).mean())
-        exact = partial(exact_mean, self._links, Request.PROBE, self._features)
-        return max(0.0, least_value(exact, self._features) - alone)
+        exact = partial(exact_mean, self._links, Request.PROBE, self._dimension)
+        return max(0.0, least_value(exact, self._dimension) - alone)

@@ -8,7 +8,7 @@ from detvr_mpi.linalg.algebra import invert, sandwich
 from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes import paper
 from detvr_mpi.stepsizes.certificate import Condition, ExactCondition
-from detvr_mpi.stepsizes.stepsize import Ground, Stepsize
+from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 
 RULES = {
     "tight": "the largest certified stepsize",
@@ -16,47 +16,47 @@ RULES = {
 }
 
 
-def det_marina(ground: Ground, settings: RunSettings) -> Stepsize:
-    return _marina_family(_sketching_gradients(ground), settings, paper.det_marina)
+def det_marina(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
+    return _marina_family(_sketching_gradients(inputs), settings, paper.det_marina)
 
 
-def marina(ground: Ground, settings: RunSettings) -> Stepsize:
-    return _marina_family(_sketching_gradients(ground), settings, paper.marina)
+def marina(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
+    return _marina_family(_sketching_gradients(inputs), settings, paper.marina)
 
 
-def det_cgd2_vr(ground: Ground, settings: RunSettings) -> Stepsize:
+def det_cgd2_vr(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
     """Clients sketch Wu, and its error counts in the norm of W⁻¹, so V = W V(W⁻¹) W."""
-    variance = sandwich(ground.shape, ground.variance(invert(ground.shape)))
-    return _marina_family(ground.condition(variance), settings, paper.det_marina)
+    variance = sandwich(inputs.shape, inputs.variance(invert(inputs.shape)))
+    return _marina_family(inputs.condition(variance), settings, paper.det_marina)
 
 
-def det_dasha(ground: Ground, settings: RunSettings) -> Stepsize:
-    return _dasha_family(_sketching_gradients(ground), settings, paper.det_dasha)
+def det_dasha(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
+    return _dasha_family(_sketching_gradients(inputs), settings, paper.det_dasha)
 
 
-def dasha(ground: Ground, settings: RunSettings) -> Stepsize:
-    return _dasha_family(_sketching_gradients(ground), settings, paper.dasha)
+def dasha(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
+    return _dasha_family(_sketching_gradients(inputs), settings, paper.dasha)
 
 
-def det_cgd(ground: Ground, settings: RunSettings) -> Stepsize:
-    condition = _sketching_gradients(ground)
-    return _cgd_family(ground, condition, settings, condition.sketch_noise(ground.variance))
+def det_cgd(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
+    condition = _sketching_gradients(inputs)
+    return _cgd_family(inputs, condition, settings, condition.sketch_noise(inputs.variance))
 
 
-def dcgd(ground: Ground, settings: RunSettings) -> Stepsize:
+def dcgd(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
     """det-CGD's rule for W = I, with Λ bounded by ω λmax(L) max λmax(L_i)."""
-    condition = _sketching_gradients(ground)
-    return _cgd_family(ground, condition, settings, condition.sketch_noise_bound())
+    condition = _sketching_gradients(inputs)
+    return _cgd_family(inputs, condition, settings, condition.sketch_noise_bound())
 
 
-def gd(ground: Ground, settings: RunSettings) -> Stepsize:
+def gd(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
     scale = settings.stepsize_scale
-    gamma = scale * _sketching_gradients(ground).descent_gamma()
-    return Stepsize.of(ground.shape, gamma, certificate=scale)
+    gamma = scale * _sketching_gradients(inputs).descent_gamma()
+    return Stepsize.of(inputs.shape, gamma, certificate=scale)
 
 
-def _sketching_gradients(ground: Ground) -> Condition:
-    return ground.condition(ground.variance(ground.shape))
+def _sketching_gradients(inputs: RuleInputs) -> Condition:
+    return inputs.condition(inputs.variance(inputs.shape))
 
 
 def _marina_family(
@@ -102,7 +102,7 @@ def _dasha_family(
 
 
 def _cgd_family(
-    ground: Ground, condition: Condition, settings: RunSettings, noise: float
+    inputs: RuleInputs, condition: Condition, settings: RunSettings, noise: float
 ) -> Stepsize:
     """γ = min(λ_W, √(n/(KΛ)), n ε² det(W)^(1/d)/(4Δ*Λ)), where Λ is `noise`.
 
@@ -113,12 +113,12 @@ def _cgd_family(
     limits, delta_star = [descent], None
     if noise > 0:
         limits.append(math.sqrt(clients / (settings.horizon * noise)))
-        if (delta_star := ground.delta_star()) > 0:
-            allowance = clients * settings.eps_sq * ground.shape.geomean()
+        if (delta_star := inputs.delta_star()) > 0:
+            allowance = clients * settings.eps_sq * inputs.shape.geomean()
             limits.append(allowance / (4 * delta_star * noise))
     gamma = min(limits) * settings.stepsize_scale
     return Stepsize.of(
-        ground.shape,
+        inputs.shape,
         gamma,
         certificate=gamma / descent,
         sketch_noise=gamma * gamma * noise,

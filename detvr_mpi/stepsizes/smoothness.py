@@ -10,7 +10,7 @@ from detvr_mpi.errors import InputError
 from detvr_mpi.linalg import spectra
 from detvr_mpi.linalg.krylov import upper_bound
 from detvr_mpi.linalg.matrix import Matrix
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 
 # Set-up solves a dense eigenproblem for each client, and one MPI message holds under 2 GiB.
 MAX_FEATURES = 2048
@@ -20,18 +20,18 @@ _QUICK_WORK = 20 * 1024**3
 _MAX_ENTRY = 1e150
 
 
-def total_bytes(clients: int, features: int) -> int:
+def total_bytes(clients: int, dimension: int) -> int:
     """The size of all the L_i."""
-    return clients * triangle_size(features) * FLOAT_SIZE
+    return clients * triangle_size(dimension) * FLOAT_SIZE
 
 
-def fits(clients: int, features: int) -> bool:
-    return features <= MAX_FEATURES and total_bytes(clients, features) <= MAX_TOTAL_BYTES
+def fits(clients: int, dimension: int) -> bool:
+    return dimension <= MAX_FEATURES and total_bytes(clients, dimension) <= MAX_TOTAL_BYTES
 
 
-def is_quick(clients: int, features: int) -> bool:
+def is_quick(clients: int, dimension: int) -> bool:
     """Whether the L_i fit, and their eigenproblems take no more than seconds."""
-    return fits(clients, features) and clients * features**3 <= _QUICK_WORK
+    return fits(clients, dimension) and clients * dimension**3 <= _QUICK_WORK
 
 
 def check_entries(entries: Floats) -> None:
@@ -48,13 +48,13 @@ def check_entries(entries: Floats) -> None:
 class Smoothness:
     """The L_i, as upper triangles of shape (n, d(d+1)/2), and their mean L."""
 
-    def __init__(self, triangles: Floats, features: int) -> None:
+    def __init__(self, triangles: Floats, dimension: int) -> None:
         check_entries(triangles)
         self._triangles = triangles
         self._eigenvalues: dict[bytes, Floats] = {}
         self.clients = len(triangles)
-        self.features = features
-        self.mean = unpack_triangle(triangles.mean(axis=0), features)
+        self.dimension = dimension
+        self.mean = unpack_triangle(triangles.mean(axis=0), dimension)
 
     @cached_property
     def inverse(self) -> Floats:
@@ -70,7 +70,7 @@ class Smoothness:
     @cached_property
     def heterogeneity(self) -> float:
         """The paper's β, the mean of λmax(L_i) λmax(L⁻¹L_i)."""
-        own = self.largest_eigenvalues(np.eye(self.features))
+        own = self.largest_eigenvalues(np.eye(self.dimension))
         return float(np.mean(own * self.largest_eigenvalues(self.inverse)))
 
     def largest_eigenvalues(self, factor: Floats) -> Floats:
@@ -80,21 +80,21 @@ class Smoothness:
         key = hashlib.sha256(factor.tobytes()).digest()  # The runs of a study repeat their factors.
         if key not in self._eigenvalues:
             root = spectra.root(factor)
-            matrices = (unpack_triangle(triangle, self.features) for triangle in self._triangles)
+            matrices = (unpack_triangle(triangle, self.dimension) for triangle in self._triangles)
             tops = [spectra.largest_eigenvalue(root @ each @ root.T) for each in matrices]
             self._eigenvalues[key] = np.array(tops)
         return self._eigenvalues[key]
 
     def weighted_mean(self, weights: Floats) -> Floats:
         """The mean of w_i L_i."""
-        return unpack_triangle(weights @ self._triangles / self.clients, self.features)
+        return unpack_triangle(weights @ self._triangles / self.clients, self.dimension)
 
 
-def client_bound(client: Objective, shape: Matrix) -> float:
+def client_bound(client: BatchObjective, shape: Matrix) -> float:
     """At least ℓ_i = λmax(W L_i), which is that of R L_i Rᵀ, for the objective of one client."""
     root = shape.root()
 
     def product(vector: Floats) -> Floats:
         return root.each(client.smoothness_products(root.transposed(vector)[None])[0])
 
-    return upper_bound(product, client.features)
+    return upper_bound(product, client.dimension)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.stepsizes.certificate import Condition
 
@@ -46,7 +46,7 @@ class Stepsize:
 
 
 @dataclass(frozen=True)
-class Ground:
+class RuleInputs:
     """The shape W and the compressor of a run, and ways to learn about its problem.
 
     `condition` gives the condition on γ for a variance matrix. `delta_star` estimates
@@ -54,7 +54,7 @@ class Ground:
     """
 
     shape: Matrix
-    compressor: Compressor | None
+    compressor: BatchCompressor | None
     condition: Callable[[Matrix], Condition]
     delta_star: Callable[[], float]
 

@@ -33,33 +33,33 @@ class Numbers(str):
         return str(self)
 
 
-def read_origin(setting: str, features: int) -> Floats:
+def read_origin(setting: str, dimension: int) -> Floats:
     """d numbers, as one row or one column."""
     origin = _read(setting, Path(setting), f"--x0 {setting}").ravel()
-    if len(origin) != features:
+    if len(origin) != dimension:
         raise InputError(
-            f"--x0 {setting} has {len(origin)} numbers, but there are {features} features"
+            f"--x0 {setting} has {len(origin)} numbers, but there are {dimension} features"
         )
     return origin
 
 
-def read_shape(setting: str, features: int) -> Matrix:
+def read_shape(setting: str, dimension: int) -> Matrix:
     """A symmetric positive definite d×d matrix, or the d entries of a diagonal one."""
     name = f"--shape {setting}"
     numbers = _read(setting, Path(setting.removeprefix("file:")), name)
-    if numbers.size == features == max(numbers.shape, default=1):
+    if numbers.size == dimension == max(numbers.shape, default=1):
         numbers = diagonal = numbers.ravel()
-    elif numbers.shape == (features, features):
+    elif numbers.shape == (dimension, dimension):
         diagonal = np.diag(numbers)
     else:
         raise InputError(
             f"{name} has {' x '.join(map(str, numbers.shape)) or 1} numbers; it needs "
-            f"{features} x {features}, or {features} for a diagonal matrix"
+            f"{dimension} x {dimension}, or {dimension} for a diagonal matrix"
         )
     if (diagonal <= 0).any():
         raise InputError(f"{name} is not positive definite: its diagonal has {diagonal.min():g}")
     if numbers.ndim == 1:
-        return Matrix(numbers, features)
+        return Matrix(numbers, dimension)
     if (abs(numbers - numbers.T) > _ASYMMETRY * np.sqrt(np.outer(diagonal, diagonal))).any():
         raise InputError(f"{name} is not symmetric")
     symmetric = (numbers + numbers.T) / 2
@@ -67,7 +67,7 @@ def read_shape(setting: str, features: int) -> Matrix:
         spectra.inverse(symmetric)
     except np.linalg.LinAlgError:
         raise InputError(f"{name} is not positive definite") from None
-    return Matrix(symmetric, features)
+    return Matrix(symmetric, dimension)
 
 
 def _read(setting: str, path: Path, name: str) -> Floats:

@@ -7,7 +7,7 @@ from detvr_mpi._utils.arrays import FLOAT_SIZE
 from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.datasets.limits import check_gradients
 from detvr_mpi.errors import InputError
-from detvr_mpi.plugins.loader import Reference
+from detvr_mpi.plugins.loader import PluginRef
 from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes import smoothness
 from detvr_mpi.stepsizes.shapes import parse_shape
@@ -16,31 +16,31 @@ from detvr_mpi.study.factory import compressor_for, method_of
 
 
 def sized(
-    settings: RunSettings, clients: int, features: int, note: Callable[[str], None]
+    settings: RunSettings, clients: int, dimension: int, note: Callable[[str], None]
 ) -> RunSettings:
     """The settings with nothing left to work out but the stepsize."""
     method = method_of(settings.method)
     if not method.is_scaled:
-        check_gradients(clients, features)
+        check_gradients(clients, dimension)
     if "tau" in method.uses:
-        settings = _with_sketch(settings, clients, features)
+        settings = _with_sketch(settings, clients, dimension)
     elif "values" in method.uses:
         settings = _with_plain_values(settings)
     if "p" in method.uses and settings.p is None:
-        settings = replace(settings, p=_share_sent(settings, features))
+        settings = replace(settings, p=_share_sent(settings, dimension))
     if "horizon" in method.uses:
         settings = replace(settings, horizon=settings.horizon or max(1, settings.rounds))
     if method.stepsize_rule is not None:
-        settings = _with_shape(settings, clients, features, note)
-        settings = _with_certificate(settings, clients, features)
+        settings = _with_shape(settings, clients, dimension, note)
+        settings = _with_certificate(settings, clients, dimension)
     return settings
 
 
-def _with_sketch(settings: RunSettings, clients: int, features: int) -> RunSettings:
-    tau = settings.tau or max(1, features // clients)
-    if tau > features:
+def _with_sketch(settings: RunSettings, clients: int, dimension: int) -> RunSettings:
+    tau = settings.tau or max(1, dimension // clients)
+    if tau > dimension:
         raise InputError(
-            f"--tau is {tau}, but it must be at most the number of features, {features}"
+            f"--tau is {tau}, but it must be at most the number of features, {dimension}"
         )
     values = (settings.values or "float64") if applies("values", settings) else None
     return replace(settings, tau=tau, values=values)
@@ -55,46 +55,46 @@ def _with_plain_values(settings: RunSettings) -> RunSettings:
     return replace(settings, values=settings.values or "float64")
 
 
-def _share_sent(settings: RunSettings, features: int) -> float:
+def _share_sent(settings: RunSettings, dimension: int) -> float:
     """τ/d. Where that is 1 or says nothing, a message's share of the bytes of a full gradient."""
     assert settings.tau is not None
-    if settings.tau < features and not isinstance(settings.compressor, Reference):
-        return settings.tau / features
-    compressor = compressor_for(replace(settings, indices="seeded"), features)
+    if settings.tau < dimension and not isinstance(settings.compressor, PluginRef):
+        return settings.tau / dimension
+    compressor = compressor_for(replace(settings, indices="seeded"), dimension)
     assert compressor is not None
-    return min(1.0, compressor.message_size / (FLOAT_SIZE * features))
+    return min(1.0, compressor.message_size / (FLOAT_SIZE * dimension))
 
 
 def _with_shape(
-    settings: RunSettings, clients: int, features: int, note: Callable[[str], None]
+    settings: RunSettings, clients: int, dimension: int, note: Callable[[str], None]
 ) -> RunSettings:
     method = method_of(settings.method)
     shape = settings.shape or method.shape
     if shape is None:
-        shape = "inv" if smoothness.is_quick(clients, features) else "diag"
+        shape = "inv" if smoothness.is_quick(clients, dimension) else "diag"
         if shape == "diag":
             note(
-                f"using --shape diag, as {features:,} features on {clients:,} clients are too many "
-                "for a quick set-up of --shape inv"
+                f"using --shape diag, as {dimension:,} features on {clients:,} clients are too "
+                "many for a quick set-up of --shape inv"
             )
     kind, rank = parse_shape(shape)
     if kind == "inv":
-        _require_matrices("--shape inv", "--shape diag, identity or lowrank:R", clients, features)
+        _require_matrices("--shape inv", "--shape diag, identity or lowrank:R", clients, dimension)
     if kind == "lowrank":
-        if int(rank) >= features:
-            raise InputError(f"--shape {shape} needs a rank below the {features} features")
+        if int(rank) >= dimension:
+            raise InputError(f"--shape {shape} needs a rank below the {dimension} features")
         if "tau" in method.uses and "whiten" not in method.uses:
             raise InputError(
                 f"--shape {shape} is whitened, which {settings.method} cannot be; use det-marina "
                 "or det-dasha, or another shape"
             )
     # The scalar theory of a user's method holds in the norm of W if its messages are whitened.
-    if kind == "lowrank" or (isinstance(settings.method, Reference) and kind != "identity"):
+    if kind == "lowrank" or (isinstance(settings.method, PluginRef) and kind != "identity"):
         settings = replace(settings, whiten="whiten" in method.uses)
     return replace(settings, shape=shape)
 
 
-def _with_certificate(settings: RunSettings, clients: int, features: int) -> RunSettings:
+def _with_certificate(settings: RunSettings, clients: int, dimension: int) -> RunSettings:
     assert settings.shape is not None
     kind, _ = parse_shape(settings.shape)
     if settings.rule == "paper":
@@ -102,21 +102,23 @@ def _with_certificate(settings: RunSettings, clients: int, features: int) -> Run
             raise InputError(
                 "--rule paper needs the matrices L_i, which --certificate scalar omits"
             )
-        _require_matrices("--rule paper", "--rule tight", clients, features)
+        _require_matrices("--rule paper", "--rule tight", clients, dimension)
     elif settings.certificate == "exact":
-        _require_matrices("--certificate exact", "--certificate scalar", clients, features)
+        _require_matrices("--certificate exact", "--certificate scalar", clients, dimension)
     else:
-        is_at_hand = kind == "inv" or (kind != "lowrank" and smoothness.is_quick(clients, features))
+        is_at_hand = kind == "inv" or (
+            kind != "lowrank" and smoothness.is_quick(clients, dimension)
+        )
         default = "exact" if is_at_hand else "scalar"
         return replace(settings, certificate=settings.certificate or default)
     return replace(settings, certificate="exact")
 
 
-def _require_matrices(asked: str, instead: str, clients: int, features: int) -> None:
-    if not smoothness.fits(clients, features):
+def _require_matrices(asked: str, instead: str, clients: int, dimension: int) -> None:
+    if not smoothness.fits(clients, dimension):
         raise InputError(
-            f"{asked} needs a {features:,} x {features:,} matrix from each of {clients:,} clients, "
-            f"{format_bytes(smoothness.total_bytes(clients, features))} of memory in all; the "
-            f"limits are {smoothness.MAX_FEATURES:,} features and "
+            f"{asked} needs a {dimension:,} x {dimension:,} matrix from each of {clients:,} "
+            f"clients, {format_bytes(smoothness.total_bytes(clients, dimension))} of memory in "
+            f"all; the limits are {smoothness.MAX_FEATURES:,} features and "
             f"{format_bytes(smoothness.MAX_TOTAL_BYTES)}, so use {instead}"
         )

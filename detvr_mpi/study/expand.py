@@ -9,21 +9,21 @@ from detvr_mpi.compressors import check_options
 from detvr_mpi.errors import InputError, choose
 from detvr_mpi.objectives import LOSSES, REGULARISERS
 from detvr_mpi.plugins.distribute import with_parts
-from detvr_mpi.plugins.loader import Reference
+from detvr_mpi.plugins.loader import PluginRef
 from detvr_mpi.settings import COMMON_SETTINGS, ProblemSettings, RunSettings, Study, flag_of, listed
 from detvr_mpi.stepsizes.rules import RULES
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.study.factory import method_of
 
 #: Settings by name. That of a run may be a list, which stands for a run with each value.
-Table = Mapping[str, Any]
+Given = Mapping[str, Any]
 
 MAX_RUNS = 10_000
 PROBLEM_SETTINGS = tuple(field.name for field in fields(ProblemSettings))
 RUN_SETTINGS = tuple(field.name for field in fields(RunSettings))
 
 
-def build_study(tables: Sequence[Table], note: Callable[[str], None]) -> Study:
+def build_study(tables: Sequence[Given], note: Callable[[str], None]) -> Study:
     """Every combination within each table, in turn. The first table states the problem."""
     tables = with_parts(tables)
     problem = ProblemSettings(**_among(tables[0], PROBLEM_SETTINGS))
@@ -45,7 +45,7 @@ def build_study(tables: Sequence[Table], note: Callable[[str], None]) -> Study:
 
 def applies(name: str, settings: RunSettings) -> bool:
     uses = method_of(settings.method).uses
-    if name in ("indices", "values") and isinstance(settings.compressor, Reference):
+    if name in ("indices", "values") and isinstance(settings.compressor, PluginRef):
         return name in uses and "compressor" not in uses
     return name in COMMON_SETTINGS or name in uses
 
@@ -53,7 +53,7 @@ def applies(name: str, settings: RunSettings) -> bool:
 def essentials(settings: RunSettings) -> RunSettings:
     """The same run, with the default for each setting that its method ignores."""
     choose(RULES, settings.rule, "--rule")
-    if not (settings.compressor == "rand-tau" or isinstance(settings.compressor, Reference)):
+    if not (settings.compressor == "rand-tau" or isinstance(settings.compressor, PluginRef)):
         raise InputError(
             f"--compressor {settings.compressor!r} is unknown; give rand-tau, or FILE.py:NAME"
         )
@@ -77,5 +77,5 @@ def config_of(settings: RunSettings) -> dict[str, Any]:
     }
 
 
-def _among(table: Table, names: Sequence[str]) -> dict[str, Any]:
+def _among(table: Given, names: Sequence[str]) -> dict[str, Any]:
     return {name: table[name] for name in names if name in table}

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 from detvr_mpi._utils.arrays import Bytes
 from detvr_mpi.compressors import build_compressor
-from detvr_mpi.compressors.base import Compressor
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.compressors.whitened import Whitened
 from detvr_mpi.errors import InputError, choose
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods import METHODS
-from detvr_mpi.methods.base import Method
-from detvr_mpi.plugins.compressor import OwnCompressor
-from detvr_mpi.plugins.loader import Reference, class_of
-from detvr_mpi.plugins.method import compressor_of, own_method
+from detvr_mpi.methods.base import MethodSpec
+from detvr_mpi.plugins.compressor import CompressorAdapter
+from detvr_mpi.plugins.loader import PluginRef, class_of
+from detvr_mpi.plugins.method import compressor_of, method_adapter
 from detvr_mpi.settings import RunSettings
 from detvr_mpi.transport.protocol import decode_json, encode_json
 
@@ -27,31 +27,35 @@ _USUAL = {
 }
 
 
-def method_of(name: str) -> Method:
+def method_of(name: str) -> MethodSpec:
     """The entry of a built-in method, or of the user's own."""
-    return own_method(name) if isinstance(name, Reference) else choose(METHODS, name, "--method")
+    return (
+        method_adapter(name) if isinstance(name, PluginRef) else choose(METHODS, name, "--method")
+    )
 
 
 def compressor_for(
-    settings: RunSettings, features: int, basis: Matrix | None = None, first_client: int = 0
-) -> Compressor | None:
+    settings: RunSettings, dimension: int, basis: Matrix | None = None, first_client: int = 0
+) -> BatchCompressor | None:
     """The run's compressor, if it has one. A whitened one works in the root of `basis`."""
     if settings.tau is None:
         return None
-    compressor: Compressor
+    compressor: BatchCompressor
     method, chosen = settings.method, settings.compressor
-    if isinstance(method, Reference) and (part := compressor_of(method)):
+    if isinstance(method, PluginRef) and (part := compressor_of(method)):
         name = f"{method}, in {class_of(part).__name__}"
-        compressor = OwnCompressor(part, name, features, settings.tau, settings.seed, first_client)
-    elif isinstance(chosen, Reference):
-        if not (chosen.part.is_unbiased or isinstance(method, Reference)):
+        compressor = CompressorAdapter(
+            part, name, dimension, settings.tau, settings.seed, first_client
+        )
+    elif isinstance(chosen, PluginRef):
+        if not (chosen.part.is_unbiased or isinstance(method, PluginRef)):
             raise InputError(f"{method} needs an unbiased compressor, and {chosen} is not one")
-        compressor = OwnCompressor(
-            chosen.part, chosen, features, settings.tau, settings.seed, first_client
+        compressor = CompressorAdapter(
+            chosen.part, chosen, dimension, settings.tau, settings.seed, first_client
         )
     else:
         compressor = build_compressor(
-            features,
+            dimension,
             tau=settings.tau,
             seed=settings.seed,
             indices=settings.indices,

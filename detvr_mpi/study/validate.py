@@ -11,13 +11,13 @@ import numpy as np
 from detvr_mpi.errors import InputError
 from detvr_mpi.plugins.loader import BASES, is_part
 from detvr_mpi.settings import ProblemSettings, RunSettings, listed
-from detvr_mpi.study.expand import RUN_SETTINGS, Table
+from detvr_mpi.study.expand import RUN_SETTINGS, Given
 
 _HINTS = get_type_hints(ProblemSettings) | get_type_hints(RunSettings)
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
-def checked_table(given: Mapping[str, Any], place: str, others: Sequence[str] = ()) -> Table:
+def checked_table(given: Mapping[str, Any], place: str, others: Sequence[str] = ()) -> Given:
     """The settings under their own names, as plain Python values. A dash stands for "_".
 
     `others` are keys that the caller has dealt with, which a misspelt one may have meant.

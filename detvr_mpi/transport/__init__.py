@@ -1,4 +1,4 @@
-"""How buffers travel between the server and the ranks that host clients, and how they count."""
+"""How buffers travel between the server and the workers, and how they are counted."""
 
 # The seconds for which a rank may show no sign of life.
 DEFAULT_TIMEOUT = 300.0

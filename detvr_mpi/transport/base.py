@@ -8,12 +8,12 @@ import numpy as np
 from detvr_mpi._utils.arrays import Bytes
 from detvr_mpi.errors import InputError
 from detvr_mpi.transport import SHORTEST_TIMEOUT
-from detvr_mpi.transport.counter import Ledger
+from detvr_mpi.transport.counter import ByteCounter
 from detvr_mpi.transport.protocol import ACCOUNTS, Request
 
 
 class WrongLengthError(ValueError):
-    """Replies were not of the size asked for. `found` is one host's bytes for each client."""
+    """Replies were not of the size asked for. `found` is one worker's bytes for each client."""
 
     def __init__(self, message: str, found: float) -> None:
         super().__init__(message)
@@ -21,20 +21,20 @@ class WrongLengthError(ValueError):
 
 
 class Links(ABC):
-    """One link to each host. A host is a rank, or this process, with a block of clients.
+    """One link to each worker. A worker is a rank, or this process, with a block of clients.
 
     Replies come in new arrays, which are the caller's to keep.
     """
 
-    def __init__(self, hosts: int, description: str) -> None:
-        self.hosts = hosts
+    def __init__(self, workers: int, description: str) -> None:
+        self.workers = workers
         self.description = description
-        self.ledger = Ledger()
+        self.counter = ByteCounter()
         self.blocks: list[range] = []
         self._block_sizes: list[int] = []
 
     def place_clients(self, blocks: Sequence[range]) -> None:
-        """Say which consecutive clients each host has, for the broadcasts from now on."""
+        """Say which consecutive clients each worker has, for the broadcasts from now on."""
         self.blocks = list(blocks)
         self._block_sizes = [len(block) for block in blocks]
 
@@ -60,7 +60,7 @@ class Links(ABC):
             raise WrongLengthError(f"{request.name} brought {lengths} bytes, not {expected}", found)
         return replies.reshape(self.blocks[-1].stop, reply_size)
 
-    def collect(self, request: Request, payload: Bytes, longest: int) -> Bytes:
+    def gatherv(self, request: Request, payload: Bytes, longest: int) -> Bytes:
         """Broadcast, and gather replies of up to `longest` bytes each, joined in client order.
 
         Nothing marks where one ends, so each must show that itself.
@@ -71,27 +71,27 @@ class Links(ABC):
                 raise ValueError(f"{request.name} brought {length} bytes, over {longest * clients}")
         return replies
 
-    def deal(self, request: Request, payloads: Sequence[Bytes]) -> list[Bytes]:
-        """Send each host a payload of its own, and return the replies, of any length."""
+    def scatter(self, request: Request, payloads: Sequence[Bytes]) -> list[Bytes]:
+        """Send each worker a payload of its own, and return the replies, of any length."""
         replies, lengths = self._exchange(request, payloads)
         sent = sum(payload.nbytes for payload in payloads)
-        self.ledger.record(ACCOUNTS[request], up=replies.nbytes, down=sent)
+        self.counter.record(ACCOUNTS[request], up=replies.nbytes, down=sent)
         # Copies, so that each is aligned for whatever numbers it holds.
         return [reply.copy() for reply in np.split(replies, np.cumsum(lengths[:-1], dtype=int))]
 
     def _to_all_clients(self, request: Request, payload: Bytes) -> tuple[Bytes, list[int]]:
-        replies, lengths = self._exchange(request, [payload] * self.hosts)
+        replies, lengths = self._exchange(request, [payload] * self.workers)
         sent = payload.nbytes * self.blocks[-1].stop
-        self.ledger.record(ACCOUNTS[request], up=replies.nbytes, down=sent)
+        self.counter.record(ACCOUNTS[request], up=replies.nbytes, down=sent)
         return replies, lengths
 
     @abstractmethod
     def close(self, exit_status: int) -> None:
-        """Let the hosts go. Whatever state the links are in, no rank is left waiting.
+        """Let the workers go. Whatever state the links are in, no rank is left waiting.
 
         If they are broken, that takes ending every process, this one too, with the given status.
         """
 
     @abstractmethod
     def _exchange(self, request: Request, payloads: Sequence[Bytes]) -> tuple[Bytes, list[int]]:
-        """Send each host its payload. Return the replies joined in a new array, and the lengths."""
+        """Send each worker its payload. Return the replies in one new array, and their lengths."""

@@ -19,16 +19,16 @@ def _log(note: str) -> None:
 
 
 def take_role(
-    world: "Communicator | None", host: Responder, note: Callable[[str], None] = _log
+    world: "Communicator | None", worker: Responder, note: Callable[[str], None] = _log
 ) -> Links | None:
     """The server gets its links, which it must close. Any other rank serves until then."""
     if world is None:
-        return LocalLinks(host)
+        return LocalLinks(worker)
     from detvr_mpi.transport.mpi.links import SERVER, MpiLinks, serve
 
     if world.rank == SERVER:
         return MpiLinks(world, note)
     # Launchers signal every rank. The server decides, and then releases the others.
     with handling_stop_signals(signal.SIG_IGN), np.errstate(all="ignore"):
-        serve(world, host)
+        serve(world, worker)
     return None

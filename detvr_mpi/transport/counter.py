@@ -3,7 +3,7 @@
 from detvr_mpi.transport.protocol import Account
 
 
-class Ledger:
+class ByteCounter:
     """Payload bytes carried so far in each account, up to the server and down from it."""
 
     def __init__(self) -> None:

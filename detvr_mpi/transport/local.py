@@ -8,16 +8,16 @@ from detvr_mpi.transport.protocol import Request, Responder
 
 
 class LocalLinks(Links):
-    """Hands one host in this process copies of the very buffers that MPI would carry."""
+    """Hands one worker in this process copies of the very buffers that MPI would carry."""
 
-    def __init__(self, host: Responder) -> None:
+    def __init__(self, worker: Responder) -> None:
         super().__init__(1, "one process")
-        self._host = host
+        self._worker = worker
 
     def close(self, exit_status: int) -> None:
         """Nothing is waiting."""
 
     def _exchange(self, request: Request, payloads: Sequence[Bytes]) -> tuple[Bytes, list[int]]:
         (payload,) = payloads
-        reply = self._host.respond(request, payload.flatten()).flatten()
+        reply = self._worker.respond(request, payload.flatten()).flatten()
         return reply, [reply.nbytes]

@@ -106,12 +106,12 @@ ACCOUNTS = {
 }
 
 
-# How a host answers each request. None stands for an empty reply.
+# How a worker answers each request. None stands for an empty reply.
 Handlers = dict[Request, Callable[[Bytes], Bytes | None]]
 
 
 class Responder(Protocol):
-    """The far end of a link: the host of a block of clients."""
+    """The far end of a link: the worker of a block of clients."""
 
     def respond(self, request: Request, payload: Bytes) -> Bytes:
         """The reply. To a broadcast, it is the clients' messages one after another."""

@@ -1,11 +1,11 @@
-"""A client rank's answers to `monitor` and `gap`. No method has a part in them."""
+"""A client rank's answers to `server.monitor` and `server.gap`. No method has a part in them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from detvr_mpi._utils.arrays import Bytes, Floats, Ints, to_bytes
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.duality import DualPoint, label_moments
 from detvr_mpi.objectives.linear import LinearObjective
 
@@ -13,7 +13,7 @@ from detvr_mpi.objectives.linear import LinearObjective
 class Evaluation:
     """An objective at one x. All but `exact` need it to be linear."""
 
-    def __init__(self, objective: Objective, x: Floats) -> None:
+    def __init__(self, objective: BatchObjective, x: Floats) -> None:
         self._objective, self._x = objective, x
 
     def exact(self) -> Bytes:

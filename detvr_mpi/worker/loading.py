@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from detvr_mpi._utils.arrays import Bytes
-from detvr_mpi.datasets.chunks import Parcel, Stock
+from detvr_mpi.datasets.chunks import Chunk, ChunkStore
 from detvr_mpi.datasets.conventions import targets
 from detvr_mpi.datasets.folders import list_folder
 from detvr_mpi.datasets.in_memory import Table
@@ -24,8 +24,8 @@ from detvr_mpi.transport.protocol import Handlers, Request, decode_json, encode_
 LocalParts = Sequence[tuple[Any, ArrayLike]]
 
 
-class Holdings:
-    """Answers the requests of `engine.loading`. Each load replaces the one before.
+class LocalData:
+    """Answers the requests of `server.loading`. Each load replaces the one before.
 
     `local_rows` has a matrix and its labels for each client whose rows this rank has in memory.
     They are checked only when the server asks, so that a fault is reported once, by the server.
@@ -70,11 +70,11 @@ class Holdings:
         vars(self).pop("shards", None)
         self.first_client, files = decode_json(payload)
         self._files = [Path(file) for file in files]
-        self._stock = Stock()
+        self._store = ChunkStore()
 
     def _rows(self, payload: Bytes) -> None:
         if len(payload):
-            self._stock.add(payload)
+            self._store.add(payload)
 
     def _survey(self, payload: Bytes) -> Bytes:
         positive_label, needs_two_labels = decode_json(payload)
@@ -85,7 +85,7 @@ class Holdings:
             for batch in source.batches():
                 survey.include_labels(batch, positive_label)
                 survey.include_indices(batch)
-                self._stock.add(Parcel(batch.rows, np.full(len(batch.rows), client)).encode())
+                self._store.add(Chunk(batch.rows, np.full(len(batch.rows), client)).encode())
             if survey.has_third_label and needs_two_labels:
                 raise third_label_in(source)
             survey.digest = source.digest()
@@ -96,7 +96,7 @@ class Holdings:
     def _problem(self, payload: Bytes) -> Bytes | None:
         """Of zero-based data, the reply has each client's `IndexCounts` as a line of text."""
         features, index_base, positive_label = decode_json(payload)
-        rows, client_starts = self._stock.merge()
+        rows, client_starts = self._store.merge()
         np.subtract(rows.columns, index_base, out=rows.columns)
         rows = replace(rows, labels=targets(rows.labels, positive_label))
         self.shards = Shards(rows, client_starts, features)

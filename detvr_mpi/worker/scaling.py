@@ -1,4 +1,4 @@
-"""A client rank's answers to `choice`."""
+"""A client rank's answers to `server.scaling`."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from detvr_mpi._utils.arrays import Bytes
 from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.methods.scaling import messages, statistics
 from detvr_mpi.methods.scaling.objectives import narrowed
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.linear import LinearObjective
 from detvr_mpi.transport.protocol import Handlers, Request
 
@@ -14,7 +14,7 @@ from detvr_mpi.transport.protocol import Handlers, Request
 class ScalingWorker:
     """`objective` is the rank's own, on the support once there is one."""
 
-    def load(self, objective: Objective, shards: Shards) -> None:
+    def load(self, objective: BatchObjective, shards: Shards) -> None:
         self.objective, self._shards = objective, shards
 
     def handlers(self) -> Handlers:

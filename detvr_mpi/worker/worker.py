@@ -13,24 +13,24 @@ from detvr_mpi.methods.scaling.coordinates import Centring
 from detvr_mpi.methods.scaling.messages import decode_indices
 from detvr_mpi.methods.scaling.objectives import centred
 from detvr_mpi.objectives import build_objective
-from detvr_mpi.objectives.base import Objective
-from detvr_mpi.plugins.distribute import HostedParts
-from detvr_mpi.plugins.loader import Reference
+from detvr_mpi.objectives.base import BatchObjective
+from detvr_mpi.plugins.distribute import WorkerParts
+from detvr_mpi.plugins.loader import PluginRef
 from detvr_mpi.stepsizes.minima import least_value_alone
 from detvr_mpi.stepsizes.smoothness import client_bound
 from detvr_mpi.study.factory import compressor_for, decode_settings, method_of
 from detvr_mpi.transport.protocol import Handlers, Request, decode_json, encode_json
 from detvr_mpi.worker.evaluation import Evaluation
-from detvr_mpi.worker.loading import Holdings, LocalParts
+from detvr_mpi.worker.loading import LocalData, LocalParts
 from detvr_mpi.worker.scaling import ScalingWorker
 
 
-class Host:
+class Worker:
     """One method for each `Request`, whose comments say what is asked."""
 
     def __init__(self, local_rows: LocalParts = ()) -> None:
-        self._holdings = Holdings(local_rows)
-        self.parts = HostedParts()
+        self._data = LocalData(local_rows)
+        self.parts = WorkerParts()
         self._scaling = ScalingWorker()
         self._centring = Centring()
         self._origin: Floats | None = None
@@ -38,7 +38,7 @@ class Host:
         self._handlers: Handlers = {
             Request.HELLO: self._hello,
             Request.PARTS: self.parts.find,
-            **self._holdings.handlers(),
+            **self._data.handlers(),
             Request.OBJECTIVE: self._set_objective,
             Request.SMOOTHNESS: self._smoothness,
             Request.DIAGONAL: self._diagonal,
@@ -74,11 +74,11 @@ class Host:
 
     def _set_objective(self, payload: Bytes) -> None:
         lam, *unusual = decode_json(payload)
-        shards, options = self._holdings.shards, dict(*unusual)
-        if isinstance(own := self.parts.resolve(options.pop("objective", "")), Reference):
-            from detvr_mpi.plugins.objective import OwnObjective  # It needs SciPy.
+        shards, options = self._data.shards, dict(*unusual)
+        if isinstance(own := self.parts.resolve(options.pop("objective", "")), PluginRef):
+            from detvr_mpi.plugins.objective import ObjectiveAdapter  # It needs SciPy.
 
-            self._objective: Objective = OwnObjective.of(own, shards, lam=lam, **options)
+            self._objective: BatchObjective = ObjectiveAdapter.of(own, shards, lam=lam, **options)
         else:
             self._objective = build_objective(shards, lam=lam, **options)
         self._scaling.load(self._objective, shards)
@@ -94,13 +94,13 @@ class Host:
         return to_bytes(self._objective.smoothness_products(vectors))
 
     def _bound(self, payload: Bytes) -> Bytes:
-        shape = Matrix.decode(payload, self._objective.features)
+        shape = Matrix.decode(payload, self._objective.dimension)
         return to_bytes(np.array([client_bound(client, shape) for client in self._each_client()]))
 
     def _minimum(self, _: Bytes) -> Bytes:
         return to_bytes(np.array([least_value_alone(client) for client in self._each_client()]))
 
-    def _each_client(self) -> "map[Objective]":
+    def _each_client(self) -> "map[BatchObjective]":
         return map(self._objective.single, range(self._objective.clients))
 
     def _set_centring(self, payload: Bytes) -> None:
@@ -110,16 +110,16 @@ class Host:
         self._origin = to_floats(payload)
 
     def _set_stepsize(self, payload: Bytes) -> None:
-        self._stepsize = Matrix.decode(payload, self._objective.features)
+        self._stepsize = Matrix.decode(payload, self._objective.dimension)
 
     def _method(self, payload: Bytes) -> None:
         settings, objective = decode_settings(payload, self.parts.resolve), self._objective
         method = method_of(settings.method)
         if method.is_scaled:
             objective = centred(self._scaling.objective, self._centring)
-        first_client, stepsize = self._holdings.first_client, self._stepsize
-        origin = np.zeros(objective.features) if self._origin is None else self._origin
-        compressor = compressor_for(settings, objective.features, stepsize, first_client)
+        first_client, stepsize = self._data.first_client, self._stepsize
+        origin = np.zeros(objective.dimension) if self._origin is None else self._origin
+        compressor = compressor_for(settings, objective.dimension, stepsize, first_client)
         self._clients = method.clients(
             origin, objective, compressor, stepsize, settings, first_client
         )
@@ -140,12 +140,12 @@ class Host:
         """An x that is not sent is the method's, or zero if that is in other coordinates."""
         x, narrow = to_floats(payload), self._scaling.objective
         if not len(x):
-            x = np.zeros(narrow.features) if self._is_scaled else self._clients.x
-        self._evaluation = Evaluation(narrow if len(x) == narrow.features else self._objective, x)
+            x = np.zeros(narrow.dimension) if self._is_scaled else self._clients.x
+        self._evaluation = Evaluation(narrow if len(x) == narrow.dimension else self._objective, x)
         return self._evaluation.exact()
 
     def _constant(self, payload: Bytes) -> Bytes:
-        x = np.append(np.zeros(self._objective.features - 1), to_floats(payload))
+        x = np.append(np.zeros(self._objective.dimension - 1), to_floats(payload))
         return to_bytes(self._objective.values(x))
 
     def _save(self, _: Bytes) -> Bytes:

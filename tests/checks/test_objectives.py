@@ -11,17 +11,17 @@ from detvr_mpi.checks.objectives import (
     check_objective,
     check_smoothness,
 )
-from detvr_mpi.objectives import LOSSES, Objective, build_objective
+from detvr_mpi.objectives import LOSSES, BatchObjective, build_objective
 from tests.support.problems import generate
 
 
-class Waves(Objective):
+class Waves(BatchObjective):
     """f_i(x) = `height` · Σ cos(aᵀx) over client i's rows. At zero it curves down the most."""
 
     def __init__(self, height=1.0):
         self.height = height
         self.matrices = np.random.RandomState(0).normal(size=(3, 6, 4))
-        self.clients, _, self.features = self.matrices.shape
+        self.clients, _, self.dimension = self.matrices.shape
 
     def values(self, x):
         return self.height * np.cos(self.matrices @ x).sum(axis=1)

@@ -17,7 +17,7 @@ from detvr_mpi.checks.compressors import (
     check_round_trip,
     check_variance,
 )
-from detvr_mpi.compressors import Compressor, build_compressor, check_options, compact
+from detvr_mpi.compressors import BatchCompressor, build_compressor, check_options, compact
 from detvr_mpi.compressors.whitened import Whitened
 from detvr_mpi.errors import InputError
 from detvr_mpi.linalg.matrix import Matrix
@@ -161,7 +161,7 @@ def test_unknown_indices_and_an_impossible_tau_are_refused():
         build_compressor(D, tau=8, seed=0)
 
 
-class Dropout(Compressor):
+class Dropout(BatchCompressor):
     """What a user would write: each entry is doubled or dropped, on the toss of a coin."""
 
     def __init__(self, first_client=0):

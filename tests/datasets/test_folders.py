@@ -68,15 +68,15 @@ def test_ranks_pass_over_the_same_files():
     assert_same_run(run(*flags, ranks=3), clean)
 
 
-class TwoHosts:
-    """Links to two hosts, each with its own idea of the folder."""
+class TwoWorkers:
+    """Links to two workers, each with its own idea of the folder."""
 
-    hosts = 2
+    workers = 2
 
     def __init__(self, *places):
         self._places = places
 
-    def deal(self, _, payloads):
+    def scatter(self, _, payloads):
         wanted = [decode_json(payload)[1] for payload in payloads]
         listings = map(list_folder, map(Path, self._places), wanted)
         return [encode_json({"shards": shards, "others": others}) for shards, others in listings]
@@ -88,7 +88,7 @@ def test_a_file_is_opened_only_by_its_own_rank_or_by_one_that_sees_it(monkeypatc
         Path(path).write_bytes(ROWS)
     opened, read = [], folders.read_passages
     monkeypatch.setattr(folders, "read_passages", lambda path: opened.append(path) or read(path))
-    links = TwoHosts("one", "two")
+    links = TwoWorkers("one", "two")
     assert loading._find_shards(links, Path("in"), print) == ["in/a", "in/b"]
     assert opened == [Path("one/a"), Path("two/b")]
     Path("one/z").touch()

@@ -97,8 +97,8 @@ def test_a_rare_feature_with_a_large_entry_keeps_the_usual_unit():
     matrix = np.ones((200, 7))
     matrix[:, 0], matrix[:, 1] = 16, 16 * (np.arange(200) == 0)
     shards = Dense([matrix], [np.ones(200)]).shards()
-    _, octaves = describe(build_objective(shards, lam=0.01), shards)
-    assert octaves.tolist() == [[4, 0, 0, 0, 0, 0, 0]]
+    _, exponents = describe(build_objective(shards, lam=0.01), shards)
+    assert exponents.tolist() == [[4, 0, 0, 0, 0, 0, 0]]
 
 
 def test_clients_with_the_same_rows_do_not_make_the_same_errors():

@@ -9,7 +9,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 from detvr_mpi.objectives import build_objective
-from detvr_mpi.server.stepsize_setup import Groundwork
+from detvr_mpi.server.stepsize_setup import StepsizeCache
 from detvr_mpi.stepsizes.minima import least_value
 from tests.support.jobs import DATA, run, study
 from tests.support.problems import Dense
@@ -51,7 +51,7 @@ def test_smoothness_matrix(case, flags, kernel):
 
 def test_every_stepsize(case, flags, monkeypatch):
     """Given the same Δ*, even those that depend on it agree to 1e-8."""
-    monkeypatch.setattr(Groundwork, "_delta_star", lambda _: case["delta_star_estimate"])
+    monkeypatch.setattr(StepsizeCache, "_delta_star", lambda _: case["delta_star_estimate"])
     tables, expectations = [], []
     for entry in case["stepsizes"]:
         expectations.append({name: entry[name] for name in FIGURES if name in entry})

@@ -14,7 +14,7 @@ from detvr_mpi.datasets import chunks, limits
 from detvr_mpi.datasets.conventions import Conventions
 from detvr_mpi.datasets.libsvm import text
 from detvr_mpi.datasets.libsvm.reader import LibsvmFile, read_batches
-from detvr_mpi.datasets.partition import Deal
+from detvr_mpi.datasets.partition import Partition
 from detvr_mpi.datasets.rows import Rows
 from detvr_mpi.errors import InputError
 from detvr_mpi.server import loading
@@ -156,8 +156,8 @@ def test_the_server_holds_only_a_batch_and_a_client_lets_its_parcels_go(monkeypa
     Path("rows").write_text(f"1{pairs}\n-1{pairs}\n" * 250)
     tracemalloc.start()
     try:
-        deal = Deal(LibsvmFile(Path("rows")), 7, ProblemSettings())
-        assert sum(len(owners) for _, owners in deal.batches()) == 500
+        partition = Partition(LibsvmFile(Path("rows")), 7, ProblemSettings())
+        assert sum(len(owners) for _, owners in partition.batches()) == 500
         assert tracemalloc.get_traced_memory()[1] < Path("rows").stat().st_size / 4
     finally:
         tracemalloc.stop()
@@ -170,11 +170,11 @@ def test_the_server_holds_only_a_batch_and_a_client_lets_its_parcels_go(monkeypa
 
     monkeypatch.setattr(mmap, "mmap", watched)
     monkeypatch.setattr(chunks, "SLAB_SIZE", 2**15)
-    stock = chunks.Stock()
-    for batch, owners in deal.batches():
-        stock.add(chunks.Parcel(batch.rows, owners).encode())
+    store = chunks.ChunkStore()
+    for batch, owners in partition.batches():
+        store.add(chunks.Chunk(batch.rows, owners).encode())
     assert 30 < sum(slab() is not None for slab in slabs) < 60
-    assert np.diff(stock.merge()[1]).tolist() == deal.client_rows
+    assert np.diff(store.merge()[1]).tolist() == partition.client_rows
     assert not any(slab() for slab in slabs)
 
 

@@ -174,7 +174,9 @@ def test_setting_up_again_is_charged_to_the_monitor(flags, method):
     before = read_log(LOG)
     with h5py.File(LOG) as file:
         (group,) = file["runs"].values()
-        states = group["checkpoint/clients"].size + 8  # And the number of steps, for the one host.
+        states = (
+            group["checkpoint/clients"].size + 8
+        )  # And the number of steps, for the one worker.
     resume("--rounds", 4, "--checkpoint-every", "inf")
     after = read_log(LOG)
     setup = before["setup_bytes_up"] + before["setup_bytes_down"]

@@ -18,7 +18,7 @@ from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods import METHODS
 from detvr_mpi.settings import ProblemSettings, RunSettings
 from detvr_mpi.stepsizes.certificate import ExactCondition
-from detvr_mpi.stepsizes.stepsize import Ground
+from detvr_mpi.stepsizes.stepsize import RuleInputs
 from tests.support.problems import SHAPES, shape_of, smoothness_of
 
 CLIENTS, FEATURES, P = 2, 3, 0.3
@@ -75,7 +75,7 @@ def worst_excess(name, shape, tau, bounds, quadratics, scale):
     weight, sketch = Matrix(shape_of(shape, bounds.mean(0)), FEATURES), RandTau(FEATURES, tau, 0)
     variance = sketch.variance(weight).dense()
     condition = partial(ExactCondition, smoothness_of(bounds), weight)
-    stepsize = METHODS[name].stepsize_rule(Ground(weight, sketch, condition, None), settings)
+    stepsize = METHODS[name].stepsize_rule(RuleInputs(weight, sketch, condition, None), settings)
     matrix, hessian = stepsize.matrix.dense(), quadratics.hessians.mean(axis=0)
 
     # Linear maps from the flattened state to x, to each g_i − ∇f_i, and to g − ∇f.

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from detvr_mpi.transport.protocol import Request
-from detvr_mpi.worker.worker import Host
+from detvr_mpi.worker.worker import Worker
 from tests.support.jobs import assert_same_run, detvr, read_runs, run, study
 from tests.support.problems import generate
 
@@ -54,13 +54,13 @@ def test_each_run_of_a_study_is_the_run_alone_with_its_set_up_bytes(flags, certi
 
 
 def test_a_study_loads_and_sets_up_once(flags, monkeypatch):
-    requests, respond = [], Host.respond
+    requests, respond = [], Worker.respond
 
-    def recorded(host, request, payload):
+    def recorded(worker, request, payload):
         requests.append(request)
-        return respond(host, request, payload)
+        return respond(worker, request, payload)
 
-    monkeypatch.setattr(Host, "respond", recorded)
+    monkeypatch.setattr(Worker, "respond", recorded)
     assert len(study(*flags, "--method", "det-cgd,dcgd,det-marina", "--tau", "1,2")) == 6
     for shared in (Request.SURVEY, Request.SMOOTHNESS, Request.MINIMUM):
         assert requests.count(shared) == 1

@@ -7,11 +7,11 @@ from detvr_mpi._utils.arrays import NOTHING
 from detvr_mpi.server.loading import load_problem
 from detvr_mpi.settings import ProblemSettings
 from detvr_mpi.transport.local import LocalLinks
-from detvr_mpi.worker.loading import Holdings
+from detvr_mpi.worker.loading import LocalData
 
 
-class Holder(Holdings):
-    """A host that only loads."""
+class Holder(LocalData):
+    """A worker that only loads."""
 
     def respond(self, request, payload):
         reply = self.handlers()[request](payload)

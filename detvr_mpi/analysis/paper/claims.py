@@ -10,7 +10,7 @@ import numpy as np
 
 from detvr_mpi.analysis.curves import Curve, curve_of
 from detvr_mpi.analysis.groups import Group
-from detvr_mpi.analysis.measures import OBJECTIVE, Cost, Progress
+from detvr_mpi.analysis.measures import OBJECTIVE, Cost, Measure
 from detvr_mpi.logs.record import Status
 
 # Some of a run's settings, enough to single it out in a panel.
@@ -46,7 +46,7 @@ class Counting:
     """A way to score a race, which is won at `tol` times the first value, if not before."""
 
     name: str
-    progress: Progress
+    progress: Measure
     cost: Cost
     tol: float = 0.0
 

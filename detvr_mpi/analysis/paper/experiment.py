@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from detvr_mpi.analysis.groups import Group, distinguished, group_runs
-from detvr_mpi.analysis.measures import AVERAGE, GRADIENT, Cost, Progress
+from detvr_mpi.analysis.measures import AVERAGE, GRADIENT, Cost, Measure
 from detvr_mpi.analysis.paper.claims import Claim, Counting, Panel, Pick
 from detvr_mpi.analysis.plots import shared_title
 from detvr_mpi.logs.reader import Log
@@ -59,7 +59,7 @@ class Experiment:
     seeds: int = 3
     eps_sq: float = 0.01
     cost: Cost = ROUNDS
-    progress: Progress = AVERAGE
+    progress: Measure = AVERAGE
 
     @property
     def stem(self) -> str:

@@ -26,25 +26,28 @@ _ROUNDING = 2.0**-44
 class AdaptiveClients(Clients):
     def brief(self, briefing: Bytes) -> None:
         """The exponents, unless all are 0; on resuming, also what was made of the broadcasts."""
-        objective, (clients, features) = self.objective, self.gradients.shape
+        objective, (clients, dimension) = self.objective, self.gradients.shape
         self._penalty = Penalty()
         if isinstance(objective, LinearObjective):
             self._penalty = Penalty(objective.regulariser, objective.lam, objective.intercept)
         self._factors = messages.grid_factors(self.settings.seed, self.first_client, clients)
-        self._trials, self._replies = messages.trials(features), messages.replies(clients, features)
-        grids, self._octaves = np.zeros((1, 3), np.int64), np.zeros((1, features), np.int32)
+        self._trials, self._replies = (
+            messages.trials(dimension),
+            messages.replies(clients, dimension),
+        )
+        grids, self._exponents = np.zeros((1, 3), np.int64), np.zeros((1, dimension), np.int32)
         if len(briefing) and briefing[0] == messages.RESUMED:
-            messages.unpack(briefing[None, 1:], [*self._trials.arrays(), grids, self._octaves])
+            messages.unpack(briefing[None, 1:], [*self._trials.arrays(), grids, self._exponents])
         elif len(briefing):
-            _, self._octaves = messages.exponents(features).decode(briefing[1:])
+            _, self._exponents = messages.exponents(dimension).decode(briefing[1:])
         self._grids = Grids(*grids[0].tolist())
-        self._estimates = np.zeros((clients, features))
-        self._pending = np.zeros((clients, features), np.int32)
+        self._estimates = np.zeros((clients, dimension))
+        self._pending = np.zeros((clients, dimension), np.int32)
         self._trial = self.x
         self._values = self._trial_values = objective.values(self.x)
 
     def start(self) -> Bytes:
-        pull, exponents = self._penalty.gradient(self.x), self._octaves[0]
+        pull, exponents = self._penalty.gradient(self.x), self._exponents[0]
         sizes = (np.linalg.norm(np.ldexp(each - pull, -exponents)) for each in self.gradients)
         return messages.encode_levels([level_of(float(size)) for size in sizes])
 
@@ -58,7 +61,7 @@ class AdaptiveClients(Clients):
             self.x, self._values = self._trial, self._trial_values
             self._estimates += self._changes(self.gradients)
         self._grids = self._grids.changed_by(header[1:].tolist())
-        self._trial = self.x + np.ldexp(size_of(self._grids.step) * step, -self._octaves[0])
+        self._trial = self.x + np.ldexp(size_of(self._grids.step) * step, -self._exponents[0])
         del self.gradients  # Before the next are made, as they can be large.
         self._trial_values, self.gradients = self.objective.values_and_gradients(self._trial)
         return self._reply(step)
@@ -69,7 +72,7 @@ class AdaptiveClients(Clients):
         scratch -= pull
         scratch -= self._estimates
         scratch /= self._spacings()
-        scratch *= np.ldexp(1.0, -self._octaves)
+        scratch *= np.ldexp(1.0, -self._exponents)
         is_broken = ~np.isfinite(scratch.sum(axis=1))
         scratch[is_broken] = 0
         self._pending[:] = np.rint(scratch.clip(-LARGEST, LARGEST, out=scratch), out=scratch)
@@ -92,7 +95,7 @@ class AdaptiveClients(Clients):
     def _changes(self, out: Floats) -> Floats:
         """The m_i of the last trial."""
         np.multiply(self._pending, self._spacings(), out=out)
-        out *= np.ldexp(1.0, self._octaves)
+        out *= np.ldexp(1.0, self._exponents)
         return out
 
     def save(self) -> Bytes:

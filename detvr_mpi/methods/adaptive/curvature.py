@@ -17,13 +17,13 @@ _DAMPING = 0.1
 _BLOCKS = 6
 
 
-def _most_pairs(features: int) -> int:
+def _most_pairs(dimension: int) -> int:
     """Eighty, or fewer where they would take much time and memory, or say nothing new."""
-    affordable = max(2**18 // features, min(20, 2**22 // features), 6)
-    return min(80, affordable, 10 + 2 * features)
+    affordable = max(2**18 // dimension, min(20, 2**22 // dimension), 6)
+    return min(80, affordable, 10 + 2 * dimension)
 
 
-class Model:
+class CompactBfgs:
     """B = diag(`diagonal`) − UᵀM⁻¹U, for U = `factors` and M = `middle`."""
 
     def __init__(self, diagonal: Floats, factors: Floats, middle: Floats) -> None:
@@ -71,7 +71,7 @@ class Curvature:
     def __init__(self, shape: Floats, level: float, steps: Floats, changes: Floats) -> None:
         self.shape, self.level, self.steps, self.changes = shape, level, steps, changes
 
-    def model(self, known: Floats) -> Model:
+    def model(self, known: Floats) -> CompactBfgs:
         """B, with the diagonal `known` added."""
         prior = self.level * self.shape
         factors = np.vstack([self.steps, self.changes])
@@ -82,7 +82,7 @@ class Curvature:
         middle = np.block(
             [[weighted @ self.steps.T, lower], [lower.T, -np.diag(products.diagonal())]]
         )
-        return Model(prior + known, factors, middle)
+        return CompactBfgs(prior + known, factors, middle)
 
     def learn(self, step: Floats, change: Floats, foreseen: Floats, fall: float) -> None:
         """Take in a pair, for which the model had `foreseen` another change.

@@ -25,9 +25,9 @@ def grid_factors(seed: int, first_client: int, clients: int) -> Floats:
     return 1 + _SPREAD * (draws - 0.5)
 
 
-def exponents(features: int) -> Channel:
+def exponents(dimension: int) -> Channel:
     """Down, once: the exponent of each coordinate's scale."""
-    return Channel(1, features, ())
+    return Channel(1, dimension, ())
 
 
 def encode_levels(levels: list[int]) -> Bytes:
@@ -39,14 +39,14 @@ def decode_levels(message: Bytes) -> list[int]:
     return message.view(np.int16).ravel().tolist()
 
 
-def trials(features: int) -> Channel:
+def trials(dimension: int) -> Channel:
     """Down: whether the last trial failed, the changes in the `Grids`, and the step."""
-    return Channel(1, features, (0.25, 1.2, 1.6, 1.2))
+    return Channel(1, dimension, (0.25, 1.2, 1.6, 1.2))
 
 
-def replies(clients: int, features: int) -> Channel:
+def replies(clients: int, dimension: int) -> Channel:
     """Up: how far the change in f_i is from the trapezoid rule's, and the change in g_i."""
-    return Channel(clients, features, (0.5,))
+    return Channel(clients, dimension, (0.5,))
 
 
 class Grids(NamedTuple):

@@ -1,7 +1,7 @@
 """Which step to try: the lowest point that can be found of a model of f.
 
 The model is the learnt quadratic for the losses, plus the regulariser itself. Steps and gradients
-are in units, which are 2 to the power of `octaves`.
+are in the coordinates of the scaling, whose scales are 2 to the power of `exponents`.
 """
 
 from contextlib import suppress
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detvr_mpi._utils.arrays import Floats, Indices
-from detvr_mpi.methods.adaptive.curvature import Curvature, Model
+from detvr_mpi.methods.adaptive.curvature import CompactBfgs, Curvature
 from detvr_mpi.methods.adaptive.penalty import Penalty
 
 # A jump moves a weight by at least this much, and must promise at least this share of λ.
@@ -24,7 +24,7 @@ class Proposal(NamedTuple):
 
     step: Floats
     gradient: Floats
-    model: Model
+    model: CompactBfgs
     known: Floats
 
     @property
@@ -42,7 +42,7 @@ class Landscape:
 
     x: Floats
     losses: Floats
-    octaves: Indices
+    exponents: Indices
     curvature: Curvature
     penalty: Penalty
 
@@ -50,7 +50,7 @@ class Landscape:
         """The quasi-Newton step from x, with the regulariser expanded around the anchor."""
         bends = self.penalty.curvatures(anchor)
         gradient = self.losses + self.penalty.gradient(anchor) + bends * (self.x - anchor)
-        gradient, known = np.ldexp(gradient, -self.octaves), np.ldexp(bends, -2 * self.octaves)
+        gradient, known = np.ldexp(gradient, -self.exponents), np.ldexp(bends, -2 * self.exponents)
         with suppress(np.linalg.LinAlgError):
             model = self.curvature.model(known)
             proposal = Proposal(-model.solve(gradient), gradient, model, known)
@@ -67,10 +67,10 @@ class Landscape:
         basins: near zero, and near where the losses alone would put it. Newton's step stays in the
         one that it starts in, and would often end in a poor local minimum.
         """
-        here = self.x + np.ldexp(usual.step, -self.octaves)
+        here = self.x + np.ldexp(usual.step, -self.exponents)
         prior = self.curvature.level * self.curvature.shape
-        stiffness = caution * np.ldexp(prior, 2 * self.octaves)
-        slopes = self.losses + np.ldexp(usual.losses_change(usual.step), self.octaves)
+        stiffness = caution * np.ldexp(prior, 2 * self.exponents)
+        slopes = self.losses + np.ldexp(usual.losses_change(usual.step), self.exponents)
         free = here - slopes / stiffness
 
         def cost(weights: Floats) -> Floats:
@@ -90,7 +90,7 @@ class Landscape:
     def _height(self, proposal: Proposal) -> float:
         """The model after a step, but for a constant."""
         step = proposal.step
-        slopes = np.ldexp(self.losses, -self.octaves) + proposal.losses_change(step) / 2
+        slopes = np.ldexp(self.losses, -self.exponents) + proposal.losses_change(step) / 2
         return float(
-            slopes @ step + self.penalty.terms(self.x + np.ldexp(step, -self.octaves)).sum()
+            slopes @ step + self.penalty.terms(self.x + np.ldexp(step, -self.exponents)).sum()
         )

@@ -16,7 +16,7 @@ from detvr_mpi._utils.arrays import NOTHING, Arrays, Bytes, Floats, Indices
 from detvr_mpi.coding.arithmetic import LARGEST, clamp
 from detvr_mpi.coding.levels import level_of, size_of
 from detvr_mpi.methods.adaptive import messages
-from detvr_mpi.methods.adaptive.curvature import Curvature, Model
+from detvr_mpi.methods.adaptive.curvature import CompactBfgs, Curvature
 from detvr_mpi.methods.adaptive.messages import Grids
 from detvr_mpi.methods.adaptive.penalty import Penalty
 from detvr_mpi.methods.adaptive.proposals import Landscape, Proposal
@@ -81,10 +81,10 @@ class AdaptiveServer(Server):
 
     def start(self, exchange: Exchange) -> None:
         self._prepare()
-        features = len(self.x)
+        dimension = len(self.x)
         levels = messages.decode_levels(exchange(NOTHING, messages.LEVEL_SIZE))
         gradient_size = math.sqrt(np.mean([size_of(level) ** 2 for level in levels]))
-        no_pairs = np.empty((0, features))
+        no_pairs = np.empty((0, dimension))
         self._curvature = Curvature(self.scaling.prior, _FIRST_LEVEL, no_pairs, no_pairs)
         self.radius, self.rate, self.coarseness = math.inf, 0.3, 1.0
         self.caution, self.has_failed, self.failures, self.idle_rounds = 1.0, False, 0, 0
@@ -93,7 +93,7 @@ class AdaptiveServer(Server):
         level = level_of(self._grid_for(_GRADIENT_NOISE * gradient_size / 2))
         self._grids = Grids(level, level, 2 * level)
         broadcast = messages.encode_levels([level])
-        self.losses = np.zeros(features)
+        self.losses = np.zeros(dimension)
         self._move(self.x, self._gather(exchange, broadcast)[1])
         self._sharpen(exchange)
 
@@ -113,7 +113,7 @@ class AdaptiveServer(Server):
 
         surprise, change = self._try(exchange, grids, whole)
 
-        x, losses, trial = self.x, self.losses, self.x + np.ldexp(step, -self.octaves)
+        x, losses, trial = self.x, self.losses, self.x + np.ldexp(step, -self.exponents)
         there = losses + change + self._penalty.gradient(trial)
         self.has_failed = not (self.estimate + there) @ (trial - x) / 2 + surprise < 0
         fall = math.inf if round_number <= 3 else 1 if self.has_failed else _FASTEST_FALL
@@ -125,7 +125,7 @@ class AdaptiveServer(Server):
         else:
             self._retreat(exchange, reach * length * (0.5 if surprise < math.inf else 0.1))
 
-        change = np.ldexp(change, -self.octaves)
+        change = np.ldexp(change, -self.exponents)
         signal = max(_norm(change), _norm(foreseen))
         is_lost_in_rounding = self._grid_for(signal) <= size_of(grids.gradient) / 2
         if surprise < math.inf and not is_lost_in_rounding:
@@ -149,7 +149,7 @@ class AdaptiveServer(Server):
 
     def _propose(self) -> tuple[Proposal, bool]:
         """The step to try, and whether it is a jump."""
-        landscape = Landscape(self.x, self.losses, self.octaves, self._curvature, self._penalty)
+        landscape = Landscape(self.x, self.losses, self.exponents, self._curvature, self._penalty)
         usual = landscape.newton(self.x)
         may_jump = not (self.has_failed or self.failures) and len(self._curvature.steps) > 0
         jump = landscape.jump(usual, self.caution) if may_jump else None
@@ -162,7 +162,7 @@ class AdaptiveServer(Server):
         wanted = level_of(self._grid_for(noise * size * math.sqrt(self.rate)))
         return max(min(wanted, self._grids.gradient), wanted - _SLACK, self.finest)
 
-    def _round_step(self, model: Model, ideal: Floats) -> tuple[int, Indices]:
+    def _round_step(self, model: CompactBfgs, ideal: Floats) -> tuple[int, Indices]:
         """The coarsest grid, as a level, that keeps most of the decrease; and the step on it."""
         allowed = _STEP_LOSS * ideal @ model.times(ideal)
         plain = math.sqrt(12 * abs(allowed) / model.diagonal.sum())
@@ -202,10 +202,10 @@ class AdaptiveServer(Server):
         self, exchange: Exchange, broadcast: Bytes, step: Indices | None = None
     ) -> tuple[float, Floats]:
         """The most by which f's change can exceed the trapezoid rule's, and the mean of the m_i."""
-        replies = exchange.collect(broadcast, self._replies.longest)
+        replies = exchange.gatherv(broadcast, self._replies.longest)
         surprises, changes = self._replies.decode(replies, step)
         total = np.einsum("i,ij->j", self._factors, changes)
-        change = np.ldexp(total * (size_of(self._grids.gradient) / self.clients), self.octaves)
+        change = np.ldexp(total * (size_of(self._grids.gradient) / self.clients), self.exponents)
         if surprises.max() >= LARGEST:
             return math.inf, change
         return (surprises.mean() + 0.5) * size_of(self._grids.value), change
@@ -215,7 +215,7 @@ class AdaptiveServer(Server):
         self.estimate = self.losses + self._penalty.gradient(x)
 
     def _size(self) -> float:
-        return _norm(np.ldexp(self.estimate, -self.octaves))
+        return _norm(np.ldexp(self.estimate, -self.exponents))
 
     def _grid_for(self, noise: float) -> float:
         """The grid on which the clients' rounding leaves an error of about this norm in g.
@@ -226,17 +226,17 @@ class AdaptiveServer(Server):
         return noise * math.sqrt(12 * independent / len(self.x))
 
     def _prepare(self) -> None:
-        problem, features = self.problem, len(self.x)
-        self.octaves = self.scaling.exponents
+        problem, dimension = self.problem, len(self.x)
+        self.exponents = self.scaling.exponents
         regulariser = None if problem.objective else REGULARISERS[problem.regulariser]
         self._penalty = Penalty(regulariser, problem.lam, problem.intercept)
         self._factors = messages.grid_factors(self.settings.seed, 0, self.clients)
-        self._trials = messages.trials(features)
-        self._replies = messages.replies(self.clients, features)
+        self._trials = messages.trials(dimension)
+        self._replies = messages.replies(self.clients, dimension)
 
     def save(self) -> Arrays:
         learnt = {name: np.asarray(value) for name, value in vars(self._curvature).items()}
-        shared = [*self._trials.arrays(), np.array([self._grids], np.int64), self.octaves[None]]
+        shared = [*self._trials.arrays(), np.array([self._grids], np.int64), self.exponents[None]]
         packed = {"shared": messages.pack(shared), "replies": messages.pack(self._replies.arrays())}
         return super().save() | learnt | packed
 
@@ -247,6 +247,8 @@ class AdaptiveServer(Server):
             saved["shape"], float(saved["level"]), saved["steps"], saved["changes"]
         )
         grids = np.zeros((1, 3), np.int64)
-        messages.unpack(saved["shared"], [*self._trials.arrays(), grids, self.octaves[None].copy()])
+        messages.unpack(
+            saved["shared"], [*self._trials.arrays(), grids, self.exponents[None].copy()]
+        )
         messages.unpack(saved["replies"], self._replies.arrays())
         self._grids, self._resumed = Grids(*grids[0].tolist()), saved["shared"][0]

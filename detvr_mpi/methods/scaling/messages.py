@@ -15,9 +15,9 @@ _SHIFTS = 7 * np.arange(INDEX_SIZE)
 _GOES_ON = 0x80
 
 
-def descriptions(clients: int, features: int) -> Channel:
+def descriptions(clients: int, dimension: int) -> Channel:
     """Up: what `statistics.describe` returns."""
-    return Channel(clients, features, (4.0, 2.0))
+    return Channel(clients, dimension, (4.0, 2.0))
 
 
 def encode_indices(indices: Ints) -> Bytes:

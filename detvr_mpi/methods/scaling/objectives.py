@@ -7,7 +7,7 @@ import numpy as np
 from detvr_mpi._utils.arrays import Floats, Ints
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
 from detvr_mpi.methods.scaling.coordinates import Centring
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.linear import LinearObjective
 
 
@@ -19,7 +19,7 @@ def narrowed(objective: LinearObjective, columns: Ints) -> LinearObjective:
     return replace(objective, shards=Shards(rows, shards.client_starts, len(columns)))
 
 
-def centred(objective: Objective, centring: Centring) -> Objective:
+def centred(objective: BatchObjective, centring: Centring) -> BatchObjective:
     """f as a function of y."""
     if not centring:
         return objective
@@ -56,11 +56,11 @@ def _centred_rows(shards: Shards, centring: Centring) -> Rows:
     )
 
 
-class _Centred(Objective):
+class _Centred(BatchObjective):
     """Any objective, by the chain rule."""
 
-    def __init__(self, objective: Objective, centring: Centring) -> None:
-        self.features, self.clients = objective.features, objective.clients
+    def __init__(self, objective: BatchObjective, centring: Centring) -> None:
+        self.dimension, self.clients = objective.dimension, objective.clients
         self._objective, self._centring = objective, centring
 
     def values(self, x: Floats) -> Floats:

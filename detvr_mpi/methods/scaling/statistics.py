@@ -8,7 +8,7 @@ from detvr_mpi._utils.arrays import Floats, Indices, Ints
 from detvr_mpi.coding.levels import level_of
 from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.methods.scaling.messages import MOMENTS
-from detvr_mpi.objectives.base import Objective
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.linear import LinearObjective
 
 # A feature within this many powers of two of the typical size counts as typical, and is free.
@@ -29,7 +29,7 @@ def occurring(shards: Shards) -> list[Ints]:
     return [np.unique(columns).astype(np.int64) for _, columns, _ in _each_client(shards)]
 
 
-def describe(objective: Objective, shards: Shards) -> tuple[Ints, Indices]:
+def describe(objective: BatchObjective, shards: Shards) -> tuple[Ints, Indices]:
     """For each client, the levels of two sizes, and a code for each feature.
 
     The sizes are the root of its losses' total curvature, and its typical feature. The code is by
@@ -39,7 +39,7 @@ def describe(objective: Objective, shards: Shards) -> tuple[Ints, Indices]:
     A feature's size is that of its entries that are not zero: scaling one up for being rare costs
     both steps and bytes. For a user's objective the curvature is a guess, for the first step alone.
     """
-    features, has_intercept = objective.features, objective.features > shards.features
+    features, has_intercept = objective.dimension, objective.dimension > shards.features
     levels = np.empty((shards.clients, 2), np.int64)
     codes = np.zeros((shards.clients, features), np.int32)
     for client, (rows, columns, entries) in enumerate(_each_client(shards)):

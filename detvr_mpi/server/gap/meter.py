@@ -83,7 +83,7 @@ class GapMeter:
 
     def _bound(self, exact: Exact, allowed: float, usual_value: float, spent: float) -> Gap:
         """The cheapest bound that will do, or else the best that is worth its bytes."""
-        problem, clients, features = self._problem, len(self._weights), len(exact.x)
+        problem, clients, dimension = self._problem, len(self._weights), len(exact.x)
         may_be_separable = problem.lam == 0 and not LOSSES[problem.loss].has_minimum
         if exact.value <= allowed:  # No loss is negative.
             return Gap(exact.value, may_be_separable)
@@ -95,17 +95,17 @@ class GapMeter:
             )
             return Gap(size, has_lost_rank and may_be_separable)
 
-        whole = newton_bound.cost(clients, features)
-        evaluation = 2 * FLOAT_SIZE * clients * features
+        whole = newton_bound.cost(clients, dimension)
+        evaluation = 2 * FLOAT_SIZE * clients * dimension
         if problem.lam:
-            terms = penalty.falls(exact.gradient)[: features - problem.intercept]
+            terms = penalty.falls(exact.gradient)[: dimension - problem.intercept]
             gap = Gap(math.inf if problem.intercept else float(terms.sum()))
             if gap.size <= allowed:
                 return gap
-            if features > _BLOCK:
+            if dimension > _BLOCK:
                 worst, rest = _worst(terms, allowed)
                 if problem.intercept:
-                    gap = with_curvature_of(np.append(worst, features - 1))
+                    gap = with_curvature_of(np.append(worst, dimension - 1))
                 else:
                     gap = with_curvature_of(worst) if rest <= allowed else Gap(rest)
                 price = whole if whole < math.inf else trial_descent.EVALUATIONS * evaluation
@@ -113,7 +113,7 @@ class GapMeter:
                     return gap
         if whole == math.inf:
             return self._by_trying(exact, allowed)
-        return with_curvature_of(np.arange(features))
+        return with_curvature_of(np.arange(dimension))
 
     def _ridge(self, exact: Exact) -> Ridge:
         """The regulariser at x. A weight's reach grows with the curvature that its rows give it."""

@@ -65,10 +65,10 @@ class Gap(NamedTuple):
     is_separable: bool = False
 
 
-def cost(clients: int, features: int) -> float:
+def cost(clients: int, dimension: int) -> float:
     """The bytes of a bound with all the features' curvature, or infinity if it is not to be had."""
-    size = clients * FLOAT_SIZE * (triangle_size(features) + 4 * features)
-    return size if features <= _MOST_FEATURES and size <= _MOST_BYTES else math.inf
+    size = clients * FLOAT_SIZE * (triangle_size(dimension) + 4 * dimension)
+    return size if dimension <= _MOST_FEATURES and size <= _MOST_BYTES else math.inf
 
 
 def bound(

@@ -53,7 +53,7 @@ def duplicate(comm: MPI.Comm) -> MPI.Comm:
     return copy
 
 
-class Watch:
+class Heartbeat:
     """One rank's watch on its peers, which it gives `grace` seconds more than the timeout.
 
     Hold `lock` to wait, and for any other MPI call: the thread makes its own in between.

@@ -23,7 +23,7 @@ from detvr_mpi._utils.console import print_error, print_note
 from detvr_mpi.errors import InputError, JobError, explain
 from detvr_mpi.transport import TIME_TO_PRINT
 from detvr_mpi.transport.base import Links
-from detvr_mpi.transport.mpi.heartbeat import Watch
+from detvr_mpi.transport.mpi.heartbeat import Heartbeat
 from detvr_mpi.transport.mpi.wire import INBOX_SIZE, Wire
 from detvr_mpi.transport.protocol import Request, Responder, decode_json, encode_json
 
@@ -49,40 +49,40 @@ class MpiLinks(Links):
         self._comm = comm
         self._note = note
         ranks = range(1, comm.size)
-        self._watch = Watch(comm, ranks)
-        with self._watch.lock:
-            self._wire = Wire(comm, ranks, self._watch)
+        self._heartbeat = Heartbeat(comm, ranks)
+        with self._heartbeat.lock:
+            self._wire = Wire(comm, ranks, self._heartbeat)
         self._is_mid_exchange = False
 
     def set_timeout(self, seconds: float) -> None:
         super().set_timeout(seconds)
-        self._watch.set_timeout(seconds)
-        if seconds < math.inf and (ranks := self._watch.without_heartbeat()):
+        self._heartbeat.set_timeout(seconds)
+        if seconds < math.inf and (ranks := self._heartbeat.without_heartbeat()):
             self._note(
-                f"the timeout does not apply to {self._watch.names(ranks)}, where MPI was started "
-                "below MPI_THREAD_SERIALIZED and so there is no heartbeat: if such a rank hangs, "
-                "the job waits for ever. Start MPI with mpi4py.rc.thread_level 'serialized' or "
-                "'multiple', or accept this with a timeout of inf"
+                f"the timeout does not apply to {self._heartbeat.names(ranks)}, where MPI was "
+                "started below MPI_THREAD_SERIALIZED and so there is no heartbeat: if such a rank "
+                "hangs, the job waits for ever. Start MPI with mpi4py.rc.thread_level 'serialized' "
+                "or 'multiple', or accept this with a timeout of inf"
             )
 
     def close(self, exit_status: int) -> None:
         if not self._is_mid_exchange:
             try:
-                with self._watch.lock:
-                    self._wire.send(Request.STOP, [NOTHING] * self.hosts)
+                with self._heartbeat.lock:
+                    self._wire.send(Request.STOP, [NOTHING] * self.workers)
                     self._wire.close()
-                self._watch.close()
+                self._heartbeat.close()
                 return
             except (JobError, MPI.Exception) as error:
                 if exit_status == 0:  # Otherwise the job has had its one message.
                     print_error(str(explain(error)))
-        _abort(self._comm, self._watch, exit_status or JobError.exit_status)
+        _abort(self._comm, self._heartbeat, exit_status or JobError.exit_status)
 
     def _exchange(self, request: Request, payloads: Sequence[Bytes]) -> tuple[Bytes, list[int]]:
         if self._is_mid_exchange:
             raise JobError("the links to the other ranks broke earlier in this job")
         payloads = list(map(np.ascontiguousarray, payloads))
-        with self._watch.lock:
+        with self._heartbeat.lock:
             self._is_mid_exchange = True
             self._wire.send(request, payloads)
             tags, replies, lengths = self._wire.receive()
@@ -96,48 +96,50 @@ class MpiLinks(Links):
         return replies, lengths
 
 
-def serve(comm: MPI.Comm, host: Responder) -> None:
+def serve(comm: MPI.Comm, worker: Responder) -> None:
     """Answer the server's requests until it says stop. If it is lost, end the job."""
-    watch = Watch(comm, [SERVER], _GRACE_OF_RANK_1 if comm.rank == 1 else _GRACE_OF_THE_REST)
+    heartbeat = Heartbeat(
+        comm, [SERVER], _GRACE_OF_RANK_1 if comm.rank == 1 else _GRACE_OF_THE_REST
+    )
     try:
-        with watch.lock:
-            wire = Wire(comm, [SERVER], watch)
-        _answer_requests(wire, watch, host)
-        watch.close()
+        with heartbeat.lock:
+            wire = Wire(comm, [SERVER], heartbeat)
+        _answer_requests(wire, heartbeat, worker)
+        heartbeat.close()
     except BaseException as error:
         # The link itself broke, so the server cannot be told.
         verb = "gave up" if isinstance(error, JobError) else "failed"
         print_error(f"rank {comm.rank} {verb}: {explain(error)}")
-        _abort(comm, watch, JobError.exit_status)
+        _abort(comm, heartbeat, JobError.exit_status)
 
 
-def _answer_requests(wire: Wire, watch: Watch, host: Responder) -> None:
+def _answer_requests(wire: Wire, heartbeat: Heartbeat, worker: Responder) -> None:
     requests = {request.value: request for request in Request}
-    with watch.lock:
+    with heartbeat.lock:
         (tag,), payload, _ = wire.receive()
     while tag != Request.STOP:
         try:
-            outcome, reply = _REPLY, np.ascontiguousarray(host.respond(requests[tag], payload))
+            outcome, reply = _REPLY, np.ascontiguousarray(worker.respond(requests[tag], payload))
         except Exception as error:
             outcome = _FAILURE
             reply = encode_json([isinstance(error, InputError), str(explain(error))])
-        with watch.lock:
+        with heartbeat.lock:
             if reply.nbytes + payload.nbytes <= INBOX_SIZE:
                 tag, payload = wire.answer(outcome, reply)
                 continue
             wire.send(outcome, [reply])
             del payload, reply  # Either may be large, and the next wait long.
             (tag,), payload, _ = wire.receive()
-    with watch.lock:
+    with heartbeat.lock:
         wire.close()
 
 
-def _abort(comm: MPI.Comm, watch: Watch, exit_status: int) -> NoReturn:
+def _abort(comm: MPI.Comm, heartbeat: Heartbeat, exit_status: int) -> NoReturn:
     """End every rank. Should MPI wait on a lost one, exit, which the launcher takes as its cue."""
     # This timer needs neither the interpreter's lock nor a signal, and exits with status 1.
     faulthandler.dump_traceback_later(
         _TIME_TO_ABORT, exit=True, file=os.open(os.devnull, os.O_WRONLY)
     )
     time.sleep(TIME_TO_PRINT)
-    with watch.lock:
+    with heartbeat.lock:
         comm.Abort(exit_status)

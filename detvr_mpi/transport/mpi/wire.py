@@ -18,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from detvr_mpi._utils.arrays import NOTHING, Bytes
-from detvr_mpi.transport.mpi.heartbeat import Watch, duplicate
+from detvr_mpi.transport.mpi.heartbeat import Heartbeat, duplicate
 from detvr_mpi.transport.mpi.launcher import mpich_ranks_a_core
 
 INBOX_SIZE = 2**16
@@ -40,12 +40,12 @@ _POLLS_FOR_A_MESSAGE = 4
 
 
 class Wire:
-    """Every call concerns all the peers, and needs the watch's lock to be held."""
+    """Every call concerns all the peers, and needs the heartbeat's lock to be held."""
 
-    def __init__(self, comm: MPI.Comm, peers: Sequence[int], watch: Watch) -> None:
+    def __init__(self, comm: MPI.Comm, peers: Sequence[int], heartbeat: Heartbeat) -> None:
         self._comm = duplicate(comm)
         self._peers = peers
-        self._watch = watch
+        self._heartbeat = heartbeat
         self._inboxes = [inbox.data for inbox in np.empty((len(peers), INBOX_SIZE), np.uint8)]
         self._first_inbox = np.asarray(self._inboxes[0])
         self._receives = [
@@ -138,7 +138,7 @@ class Wire:
         return tags, joined, lengths
 
     def _probe(self, peer: int, status: MPI.Status) -> None:
-        self._watch.wait(partial(self._comm.Iprobe, peer, MPI.ANY_TAG, status), lambda: [peer])
+        self._heartbeat.wait(partial(self._comm.Iprobe, peer, MPI.ANY_TAG, status), lambda: [peer])
 
     def _finish(
         self,
@@ -166,7 +166,7 @@ class Wire:
             return [peer for _, _, peer in pending]
 
         if not are_all_done():
-            self._watch.wait(are_all_done, awaited, nap)
+            self._heartbeat.wait(are_all_done, awaited, nap)
 
 
 def _chunks(message: Bytes) -> list[Bytes]:

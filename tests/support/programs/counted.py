@@ -1,8 +1,9 @@
 """`detvr run` on a communicator that measures every buffer which its rank sends.
 
 Each rank writes sent<RANK>.json: a list of [destination, tag, bytes], in the order sent. The ledger
-counts on the server what it sends and receives; this counts at each sender. What the watch sends on
-its own communicator, and the empty messages that go with a long one, are in control<RANK>.json.
+counts on the server what it sends and receives; this counts at each sender. The heartbeats, which
+have a communicator of their own, and the empty messages that go with a long one, are in
+control<RANK>.json.
 """
 
 import json
