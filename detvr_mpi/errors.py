@@ -37,8 +37,8 @@ def explain(error: BaseException) -> JobError:
     return JobError(f"unexpected {type(error).__name__}, which is a bug:\n{trace}")
 
 
-def choose(table: Mapping[str, T], name: str, flag: str) -> T:
+def choose(table: Mapping[str, T], name: str, flag: str, *others: str) -> T:
     """Look up the name given for a flag; an unknown one is refused with the valid ones."""
     if name not in table:
-        raise InputError(f"{flag} {name!r} is unknown; choose from {', '.join(table)}")
+        raise InputError(f"{flag} {name!r} is unknown; choose from {', '.join([*table, *others])}")
     return table[name]

@@ -3,8 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,11 @@ from detvr_mpi.datasets.libsvm.reader import LibsvmStream
 from detvr_mpi.datasets.rows import Rows
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives import LOSSES
+from detvr_mpi.objectives.losses import LOGIT, link_of
 
 Note = Callable[[str], None]
+
+NOT_LINEAR = "the objective's x has no entry for each column, so only your own code can apply it"
 
 
 class Quality(NamedTuple):
@@ -49,6 +52,7 @@ class Model:
     intercept: float
     loss: str
     conventions: Conventions
+    is_linear: bool = True
 
     @staticmethod
     def from_iterate(x: Floats | SparseVector, loss: str, conventions: Conventions) -> "Model":
@@ -61,7 +65,8 @@ class Model:
         return Model(weights, float(intercept.sum()), loss, conventions)
 
     def __repr__(self) -> str:
-        return f"<Model: {self.loss}, {len(self.weights):,} features, {self.conventions.task}>"
+        entries = "features" if self.is_linear else "variables"
+        return f"<Model: {self.loss}, {len(self.weights):,} {entries}, {self.conventions.task}>"
 
     def scores(
         self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
@@ -79,13 +84,13 @@ class Model:
         """
         scores, classes = self.scores(rows, index_base=index_base, note=note), self.conventions
         if classes.positive_label is None:
-            return scores
+            return link_of(self.loss).inverse(scores)
         negative = math.nan if classes.negative_label is None else classes.negative_label
         return np.where(scores > 0, classes.positive_label, negative)
 
     @property
     def has_probabilities(self) -> bool:
-        return self.loss in LOSSES and LOSSES[self.loss].probabilities(np.zeros(0)) is not None
+        return link_of(self.loss) is LOGIT
 
     def probabilities(
         self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
@@ -95,13 +100,12 @@ class Model:
 
     def probabilities_at(self, scores: Floats) -> Floats:
         """The probability of the positive class at each of these scores."""
-        probabilities = LOSSES[self.loss].probabilities(scores) if self.loss in LOSSES else None
-        if probabilities is None:
+        if not self.has_probabilities:
             raise InputError(
                 f"the {self.loss} loss gives scores but no probabilities; for those, fit with the "
                 "logistic loss"
             )
-        return probabilities
+        return LOGIT.inverse(scores)
 
     def evaluate(
         self,
@@ -133,6 +137,8 @@ class Model:
         *,
         uses_labels: bool,
     ) -> Iterator[Rows]:
+        if not self.is_linear:
+            raise InputError(f"this model cannot score rows, as {NOT_LINEAR}")
         is_file = isinstance(rows, str | os.PathLike)
         if uses_labels and is_file == (labels is not None):
             raise InputError("give a matrix with its labels, or a file without: it has its own")
@@ -158,3 +164,14 @@ class Model:
     def _score(self, rows: Rows) -> Floats:
         products = rows.entries * self.weights[rows.columns]
         return np.bincount(rows.owners(), products, len(rows)).astype(np.float64) + self.intercept
+
+
+def model_of(
+    x: Floats | SparseVector, config: Mapping[str, Any], conventions: Conventions
+) -> Model:
+    """The model of a run, from its x and its settings as a log has them."""
+    name = str(config["objective"] or config["loss"])
+    if len(x) == conventions.features + config["intercept"]:
+        return Model.from_iterate(x, name, conventions)
+    whole = Model.from_iterate(x, name, replace(conventions, features=len(x)))
+    return replace(whole, conventions=conventions, is_linear=False)

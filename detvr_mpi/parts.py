@@ -37,6 +37,14 @@ class Objective(ABC):
     def gradient(self, x: Floats) -> Floats:
         """∇f_i(x), shape (d,)."""
 
+    def dimension(self) -> int:
+        """d, the length of x, which all clients must agree on. By default, that of a row."""
+        return self.rows.shape[1]
+
+    def initial(self) -> Floats:
+        """x⁰, shape (d,). By default, zero. A job starts at the first client's, or at `--x0`."""
+        return np.zeros(self.dimension())
+
     def smoothness(self) -> Any:
         """An L_i with −L_i ⪯ ∇²f_i(x) ⪯ L_i for all x. Only a stepsize rule asks for it.
 

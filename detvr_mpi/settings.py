@@ -1,56 +1,154 @@
-"""What a job is asked to do. Each field is the flag of the same name; None means "work it out"."""
+"""What a job is asked to do. Each setting is declared here, once, as a field.
+
+From a field come the flag, the key in a study file and the keyword of `fit`, each with its help;
+its check; whether clients are sent it; and how a resumed job may change it. A default of None
+means "work it out".
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from detvr_mpi.errors import InputError
+from detvr_mpi.transport import DEFAULT_TIMEOUT, SHORTEST_TIMEOUT
 
 
-def _require(holds: bool, flag: str, value: object, needed: str) -> None:
-    if not holds:
-        raise InputError(f"{flag} is {value}, but it must be {needed}")
+class Check(NamedTuple):
+    """`needed` ends the sentence "it must be". A value of None is not checked."""
+
+    needed: str
+    holds: Callable[[Any], bool]
 
 
-def _at_least(lowest: int, flag: str, value: float | None) -> None:
-    if value is not None:
-        _require(lowest <= value, flag, value, f"at least {lowest}")
-        _require(value < math.inf, flag, value, "finite")
+class Change(NamedTuple):
+    """What a resumed job may have, in `words` and as a test of the old value and the new."""
 
-
-def _positive(flag: str, value: float) -> None:
-    _require(0 < value < math.inf, flag, value, "finite and above 0")
-
-
-def _one_of(names: tuple[str, str], flag: str, value: str | None) -> None:
-    _require(value is None or value in names, flag, repr(value), " or ".join(names))
-
-
-def _in_unit_interval(flag: str, value: float | None) -> None:
-    _require(value is None or 0 < value <= 1, flag, value, "above 0 and at most 1")
+    words: str
+    allows: Callable[[Any, Any], bool]
 
 
 @dataclass(frozen=True)
-class ProblemSettings:
+class Setting:
+    """A field's declaration. In `help`, {names} stands for the names in the setting's table.
+
+    `implied` is what a default of None stands for. A run's setting `is_common` if it applies to
+    every method; the others apply to the parts that name them in their `uses`.
+    """
+
+    default: Any
+    help: str
+    group: str
+    metavar: str | None = None
+    checks: tuple[Check, ...] = ()
+    choices: tuple[object, ...] = ()
+    implied: str | None = None
+    for_clients: bool = False
+    is_common: bool = False
+    on_resume: Change = Change("", operator.eq)
+
+    def check(self, name: str, value: object) -> None:
+        words = " or ".join(map(str, self.choices))
+        among = [Check(words, self.choices.__contains__)] if self.choices else []
+        for needed, holds in [] if value is None else [*self.checks, *among]:
+            if not holds(value):
+                given = repr(value) if isinstance(value, str) else value
+                raise InputError(f"{flag_of(name)} is {given}, but it must be {needed}")
+
+
+def _group(title: str, **shared: Any) -> Callable[..., Any]:
+    """Declares the fields that `--help` lists under this title."""
+
+    def declare(default: object, help: str, metavar: str | None = None, **more: Any) -> Any:
+        setting = Setting(default, help, title, metavar, **shared | more)
+        return field(default=default, metadata={"setting": setting})
+
+    return declare
+
+
+_data, _objective = _group("data"), _group("objective", for_clients=True)
+_method, _messages = _group("method"), _group("messages", for_clients=True)
+_course, _job = _group("start and end", is_common=True), _group("job")
+
+
+def _at_least(lowest: int) -> tuple[Check, ...]:
+    is_finite = Check("finite", lambda value: value < math.inf)
+    return Check(f"at least {lowest}", lambda value: value >= lowest), is_finite
+
+
+def _of_bits(count: int) -> tuple[Check, ...]:
+    return (Check(f"0 to 2^{count} - 1", lambda value: 0 <= value < 2**count),)
+
+
+_POSITIVE = (Check("finite and above 0", lambda value: 0 < value < math.inf),)
+_SHARE = (Check("above 0 and at most 1", lambda value: 0 < value <= 1),)
+_SECONDS = (Check("at least 0", lambda value: value >= 0),)
+_PATIENT = (
+    Check(f"at least {SHORTEST_TIMEOUT:g} second, or inf", lambda value: value >= SHORTEST_TIMEOUT),
+)
+
+_ANOTHER = Change("another", lambda old, new: True)
+# Files may move, as a resumed job compares what they hold.
+_MOVED = Change("", lambda old, new: True)
+_MOVED_IF_GIVEN = Change("", lambda old, new: (old is None) == (new is None))
+_MOVED_IF_FILE = Change("", lambda old, new: old == new or f"{old}"[:5] == f"{new}"[:5] == "file:")
+
+
+class _Checked:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            SETTINGS[name].check(name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemSettings(_Checked):
     """Where the rows are, how they are dealt, and the objective on them."""
 
-    data: str | None = None
-    shards: str | None = None
-    clients: int | None = None
-    split: str | None = None
-    split_seed: int = 0
-    features: int | None = None
-    positive_label: float | None = None
-    index_base: int | None = None
-    lam: float = 0.01
-    loss: str = "logistic"
-    regulariser: str = "nonconvex"
-    objective: str | None = None
-    intercept: bool = False
-    weighting: str = "clients"
-    test: str | None = None
+    data: str | None = _data(
+        None,
+        "a LibSVM file, or a public set such as a9a, to deal out",
+        "PATH|NAME",
+        implied="bundled UCI Adult",
+        on_resume=_MOVED,
+    )
+    shards: str | None = _data(
+        None, "a folder of LibSVM files, one a client, in name order", "DIR", on_resume=_MOVED
+    )
+    clients: int | None = _data(
+        None,
+        "the number of clients",
+        "N",
+        checks=_at_least(1),
+        implied="ranks - 1; 20 in one process; the file count with --shards",
+    )
+    split: str | None = _data(
+        None, "shuffle, contiguous, label or dirichlet:ALPHA", implied="shuffle"
+    )
+    split_seed: int = _data(0, "of the split alone", "SEED", checks=_of_bits(32))
+    features: int | None = _data(
+        None, "the number of columns", "D", checks=_at_least(1), implied="the largest index seen"
+    )
+    positive_label: float | None = _data(
+        None, "fit this label against all others", "LABEL", implied="the larger of two"
+    )
+    index_base: int | None = _data(
+        None, "the first feature's index", choices=(0, 1), implied="0 if any index is 0, else 1"
+    )
+    lam: float = _objective(0.01, "the regulariser's weight", checks=_at_least(0))
+    loss: str = _objective("logistic", "{names}")
+    regulariser: str = _objective("nonconvex", "{names}", "NAME")
+    objective: str | None = _objective(None, "your own, in place of those two", "FILE.py:NAME")
+    intercept: bool = _objective(False, "fit an intercept too, unpenalised")
+    weighting: str = _objective(
+        "clients", "which weigh equally", choices=("clients", "rows"), for_clients=False
+    )
+    test: str | None = _data(
+        None, "held-out rows, for each run's loss and accuracy", "PATH|NAME", on_resume=_ANOTHER
+    )
 
     def __post_init__(self) -> None:
         if self.shards is not None and self.data is not None:
@@ -60,58 +158,93 @@ class ProblemSettings:
         built_in = ProblemSettings.loss, ProblemSettings.regulariser
         if self.objective is not None and (self.loss, self.regulariser) != built_in:
             raise InputError("--objective is the whole of f, so leave out --loss and --regulariser")
-        _at_least(1, "--clients", self.clients)
-        _at_least(1, "--features", self.features)
-        _at_least(0, "--lam", self.lam)
-        _require(0 <= self.split_seed < 2**32, "--split-seed", self.split_seed, "0 to 2^32 - 1")
-        _require(self.index_base in (None, 0, 1), "--index-base", self.index_base, "0 or 1")
-        _one_of(("clients", "rows"), "--weighting", self.weighting)
+        super().__post_init__()
 
 
-@dataclass(frozen=True)
-class RunSettings:
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(_Checked):
     """One run of one method on a problem."""
 
-    method: str = "det-marina"
-    shape: str | None = None
-    rule: str = "tight"
-    certificate: str | None = None
-    stepsize_scale: float = 1.0
-    p: float | None = None
-    momentum: float | None = None
-    eps_sq: float = 0.01
-    horizon: int | None = None
-    compressor: str = "rand-tau"
-    tau: int | None = None
-    whiten: bool = False
-    indices: str = "sent"
-    values: str | None = None
-    downlink: str = "full"
-    rounds: int = 10_000
-    tol: float = 1e-8
-    stop: str = "model"
-    log_every: int | None = None
-    seed: int = 0
-    x0: str | None = None
+    method: str = _method(
+        "det-marina", "{names}, or your own FILE.py:NAME", for_clients=True, is_common=True
+    )
+    shape: str | None = _method(
+        None,
+        "W in the stepsize D = gamma W: {names}",
+        implied="inv, or diag if large",
+        on_resume=_MOVED_IF_FILE,
+    )
+    rule: str = _method("tight", "for gamma: {names}. tight gives the largest that is certified")
+    certificate: str | None = _method(
+        None,
+        "from each client's matrix, or from one number each",
+        choices=("exact", "scalar"),
+        implied="exact where that is quick",
+    )
+    stepsize_scale: float = _method(1.0, "multiplies the rule's gamma", "S", checks=_POSITIVE)
+    p: float | None = _method(
+        None, "MARINA's chance of a full gradient", checks=_SHARE, implied="tau / d"
+    )
+    momentum: float | None = _method(
+        None, "DASHA's momentum", "A", checks=_SHARE, implied="from the rule"
+    )
+    eps_sq: float = _method(0.01, "the target of det-cgd, dcgd and plan", "E", checks=_POSITIVE)
+    horizon: int | None = _method(
+        None, "the rounds that det-cgd and dcgd plan", "K", checks=_at_least(1), implied="--rounds"
+    )
+    compressor: str = _messages("rand-tau", "{names}, or your own FILE.py:NAME")
+    tau: int | None = _messages(
+        None, "entries kept", checks=_at_least(1), implied="max(1, d // clients)"
+    )
+    whiten: bool = _messages(False, "compress in the basis of the root of W")
+    indices: str = _messages("sent", "{names}, which cost no bytes")
+    values: str | None = _messages(
+        None, "float64, float32, natural or bits:B, from 2 to 16", implied="float64"
+    )
+    downlink: str = _messages("full", "changes is shorter, and exact", choices=("full", "changes"))
+    rounds: int = _course(
+        10_000, "at most this many", "K", checks=_at_least(0), on_resume=Change("more", operator.le)
+    )
+    tol: float = _course(
+        1e-8,
+        "stop when the squared gradient norm is this fraction of its first value, and the "
+        "objective is as near its least as --stop asks; 0 runs every round",
+        checks=_at_least(0),
+        on_resume=Change("a smaller", operator.ge),
+    )
+    stop: str = _course(
+        "model",
+        "model also wants f - f* within sqrt(tol) of the gain on a constant model",
+        choices=("model", "gradient"),
+        on_resume=_ANOTHER,
+    )
+    log_every: int | None = _course(
+        None,
+        "log one round in this many; 0 logs only the first and the last",
+        "K",
+        checks=_at_least(0),
+        implied="every round at first, then thinning",
+        on_resume=_ANOTHER,
+    )
+    seed: int = _course(0, "of all draws but the split", checks=_of_bits(64), for_clients=True)
+    x0: str | None = _course(
+        None, "the start, as .npy or text", "FILE", implied="zero", on_resume=_MOVED_IF_GIVEN
+    )
 
-    def __post_init__(self) -> None:
-        _one_of(("exact", "scalar"), "--certificate", self.certificate)
-        _positive("--stepsize-scale", self.stepsize_scale)
-        _in_unit_interval("--p", self.p)
-        _in_unit_interval("--momentum", self.momentum)
-        _positive("--eps-sq", self.eps_sq)
-        _at_least(1, "--horizon", self.horizon)
-        _at_least(1, "--tau", self.tau)
-        _one_of(("full", "changes"), "--downlink", self.downlink)
-        _at_least(0, "--rounds", self.rounds)
-        _at_least(0, "--tol", self.tol)
-        _one_of(("model", "gradient"), "--stop", self.stop)
-        _at_least(0, "--log-every", self.log_every)
-        _require(0 <= self.seed < 2**64, "--seed", self.seed, "0 to 2^64 - 1")
 
+@dataclass(frozen=True, kw_only=True)
+class JobSettings(_Checked):
+    """How a study is carried out and kept. These have no say in its results."""
 
-#: The settings that apply to every method. A method names the others that it uses.
-COMMON_SETTINGS = ("method", "rounds", "tol", "stop", "log_every", "seed", "x0")
+    out: Path | None = _job(None, "the HDF5 log to write", "FILE")
+    overwrite: bool = _job(False, "let --out replace an existing log")
+    resume: Path | None = _job(None, "continue the job whose log this is", "FILE")
+    checkpoint_every: float = _job(
+        30.0, "seconds; inf checkpoints only on a signal", "SECONDS", checks=_SECONDS
+    )
+    timeout: float = _job(
+        DEFAULT_TIMEOUT, "seconds of a rank's silence that end the job", "SECONDS", checks=_PATIENT
+    )
 
 
 @dataclass(frozen=True)
@@ -120,6 +253,15 @@ class Study:
 
     problem: ProblemSettings
     runs: tuple[RunSettings, ...]
+
+
+PROBLEM_SETTINGS = tuple(each.name for each in fields(ProblemSettings))
+RUN_SETTINGS = tuple(each.name for each in fields(RunSettings))
+JOB_SETTINGS = tuple(each.name for each in fields(JobSettings))
+_FIELDS = [*fields(ProblemSettings), *fields(RunSettings), *fields(JobSettings)]
+SETTINGS: dict[str, Setting] = {each.name: each.metadata["setting"] for each in _FIELDS}
+#: The type of each setting, when it is not None.
+KINDS: dict[str, Any] = {each.name: (*get_args(each.type), each.type)[0] for each in _FIELDS}
 
 
 def flag_of(setting: str) -> str:

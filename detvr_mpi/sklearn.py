@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from detvr_mpi.objectives.losses import LOGIT, link_of
+
 try:
     from joblib.parallel import get_active_backend  # type: ignore[import-untyped]
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -100,7 +102,7 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
-    @available_if(lambda self: self.loss == "logistic")  # type: ignore[untyped-decorator]
+    @available_if(lambda self: link_of(self.loss) is LOGIT)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each class. Those of more than two are scaled to sum to 1."""
         scores = self.decision_function(X)

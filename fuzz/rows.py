@@ -16,7 +16,7 @@ from detvr_mpi.datasets.libsvm.reader import LibsvmFile
 from detvr_mpi.datasets.partition import Partition
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
 from detvr_mpi.errors import InputError
-from detvr_mpi.objectives import LOSSES, build_objective
+from detvr_mpi.objectives import LOSSES, linear_spec
 from detvr_mpi.settings import ProblemSettings
 from fuzz.messages import WIDTHS, damaged, numbers
 from fuzz.scanner import mutant
@@ -40,9 +40,8 @@ def files(random: Random) -> bool:
         path = Path(folder, "rows")
         path.write_bytes(content)
         try:
-            partition = Partition(
-                LibsvmFile(path), 1, ProblemSettings(loss=random.choice(list(LOSSES)))
-            )
+            labels = random.choice(list(LOSSES.values())).labels
+            partition = Partition(LibsvmFile(path), 1, ProblemSettings(), labels)
             assert (
                 sum(len(batch.written()) for batch, _ in partition.batches())
                 == partition.client_rows[0]
@@ -71,7 +70,7 @@ def shards(random: Random) -> bool:
     except ValueError:
         return False
     loss, intercept = random.choice(list(LOSSES)), random.random() < 0.5
-    objective = build_objective(block, lam=0.1, loss=loss, intercept=intercept)
+    objective = linear_spec(loss, "nonconvex", 0.1, intercept).build(block)
     with np.errstate(all="ignore"):
         objective.values_and_gradients(numbers(random, objective.dimension))
         objective.smoothness_products(numbers(random, objective.clients, objective.dimension))

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from detvr_mpi.compressors import COMPRESSORS
 from detvr_mpi.logs.reader import Log, Run
 from detvr_mpi.methods import METHODS
-from detvr_mpi.settings import RunSettings
 
 #: Each checksum, and the settings whose contents it stands for.
 CHECKSUMS = {
@@ -19,7 +19,7 @@ CHECKSUMS = {
     "numbers_checksum": ("x0", "shape"),
     "test_checksum": (),
 }
-_BUILT_IN = (None, RunSettings.compressor, *METHODS)
+_BUILT_IN = (None, *COMPRESSORS, *METHODS)
 _LENGTH = 12
 
 # A part's setting, its name, and a checksum of its code.

@@ -1,31 +1,73 @@
-"""The arguments of `fit` and `compare`."""
+"""The arguments of `fit` and `compare`: the settings, and what only a program can give."""
 
+import inspect
 import os
+import re
+import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec, TypeVar
 
 from numpy.typing import ArrayLike
 
+from detvr_mpi import parts
 from detvr_mpi.api.results import Progress
+from detvr_mpi.settings import KINDS, SETTINGS, JobSettings, ProblemSettings, RunSettings, flag_of
+from detvr_mpi.study.factory import help_on
+from detvr_mpi.transport.mpi.launcher import Communicator
 from detvr_mpi.worker.loading import LocalParts
 
+P = ParamSpec("P")
+R = TypeVar("R")
 Place = str | os.PathLike[str]
 Callback = Callable[[Progress], object]
 
 
-@dataclass(frozen=True)
-class Order:
-    """The arguments of `fit`, but for the communicator."""
+@dataclass(frozen=True, kw_only=True)
+class Arguments(JobSettings, RunSettings, ProblemSettings):
+    """Its signature is that of `fit`. A setting is here only if a program may give it more."""
 
-    data: Any
-    labels: ArrayLike | None
-    local_rows: LocalParts | None
-    callback: Callback | None
-    out: Place | None
-    overwrite: bool
-    resume: Place | None
-    checkpoint_every: float | None
-    timeout: float
-    settings: dict[str, Any]
-    is_single: bool
+    data: Any = field(default=None, kw_only=False)
+    labels: ArrayLike | None = field(default=None, kw_only=False)
+    local_rows: LocalParts | None = None
+    comm: "Communicator | None" = None
+    callback: Callback | None = None
+    shards: Place | None = None  # type: ignore[assignment]
+    test: Place | None = None  # type: ignore[assignment]
+    out: Place | None = None  # type: ignore[assignment]
+    resume: Place | None = None  # type: ignore[assignment]
+    checkpoint_every: float | None = None  # type: ignore[assignment]
+    x0: Place | ArrayLike | None = None  # type: ignore[assignment]
+    shape: ArrayLike | None = None  # type: ignore[assignment]
+    objective: str | parts.Objective | type[parts.Objective] | None = None  # type: ignore[assignment]
+    compressor: str | parts.Compressor | type[parts.Compressor] = RunSettings.compressor  # type: ignore[assignment]
+    method: str | parts.Method | type[parts.Method] = RunSettings.method  # type: ignore[assignment]
+
+
+def takes(arguments: Callable[P, object]) -> Callable[[Callable[..., R]], Callable[P, R]]:
+    """For a function that gets only the keywords that were given, and so can tell a default."""
+    return with_all_keywords
+
+
+def with_all_keywords(function: Callable[..., R]) -> Callable[..., R]:
+    """Name every keyword in the signature, and every setting in the docstring's {settings}."""
+    named = inspect.signature(Arguments).parameters.values()
+    vars(function)["__signature__"] = inspect.signature(function).replace(parameters=[*named])
+    entries = "\n".join(_entry(name) for name in SETTINGS if name != "data")
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{settings}", entries)
+    return function
+
+
+def _entry(name: str) -> str:
+    setting, kind = SETTINGS[name], KINDS[name].__name__
+    if setting.choices:
+        kind = "{" + ", ".join(map(repr, setting.choices)) + "}"
+    default = "optional" if setting.default is None else f"default {setting.default!r}"
+    text = textwrap.indent(textwrap.fill(without_flags(help_on(name)), 90), "    ")
+    return f"{name} : {kind}, {default}\n{text}"
+
+
+def without_flags(message: str) -> str:
+    """Messages name flags, where a program has keywords."""
+    names = {flag_of(name): name for name in SETTINGS}
+    return re.sub(r"(?<![^\s(])--[a-z0-9-]+", lambda flag: names.get(flag[0], flag[0]), message)

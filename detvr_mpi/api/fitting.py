@@ -9,75 +9,105 @@ from numpy.typing import ArrayLike
 from detvr_mpi._utils.arrays import NOTHING, Bytes
 from detvr_mpi._utils.blas import limited_blas_threads
 from detvr_mpi._utils.console import print_error
-from detvr_mpi.api.arguments import Callback, Order, Place
+from detvr_mpi.api.arguments import Arguments, takes, with_all_keywords
 from detvr_mpi.api.results import Result
 from detvr_mpi.errors import InputError, JobError
-from detvr_mpi.transport import DEFAULT_TIMEOUT
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.connect import take_role
-from detvr_mpi.transport.mpi.launcher import Communicator, Launch, join_job, usable
+from detvr_mpi.transport.mpi.launcher import Launch, join_job, usable
 from detvr_mpi.transport.protocol import Request
-from detvr_mpi.worker.loading import LocalParts
 from detvr_mpi.worker.worker import Worker
 
 _PASSED_ON = (InputError, JobError, KeyboardInterrupt)
 
 
-def fit(
-    data: Any = None,
-    labels: ArrayLike | None = None,
-    *,
-    local_rows: LocalParts | None = None,
-    comm: "Communicator | None" = None,
-    callback: Callback | None = None,
-    out: Place | None = None,
-    overwrite: bool = False,
-    resume: Place | None = None,
-    checkpoint_every: float | None = None,
-    timeout: float = DEFAULT_TIMEOUT,
-    **settings: Any,
-) -> Result:
+@takes(Arguments)
+def fit(data: Any = None, labels: ArrayLike | None = None, **keywords: Any) -> Result:
     """Fit a model with one method.
 
-    `data` is the path or name of a LibSVM file, or an array or sparse matrix with its `labels`;
-    either is dealt among the clients. Instead, `local_rows` has a (matrix, labels) pair for each
-    client that this rank holds, and is empty on rank 0.
+    Under mpirun, every rank of `comm` must make this call, and all get the result or the error.
+    Only rank 0's arguments count, but for `local_rows`, `comm`, and a part of your own, which each
+    rank needs. A log is written only if `out` or `resume` names one.
 
-    `settings` are the flags of `detvr run`, such as `method="adaptive"` or `log_every=0`. A log is
-    written only if `out` or `resume` names one. `callback` is called at each logged round. If
-    it returns True the job ends there, with the status "interrupted" unless the run was over.
+    A program may give more than the flag of the same name takes: a class or an instance from
+    `detvr_mpi.parts` as `objective`, `compressor` or `method`, and an array as `x0` or `shape`.
 
-    Under mpirun, every rank of `comm`, by default the world, must make this call, and all get the
-    result or the error. Only rank 0's arguments count, but for `local_rows`, `comm`, and a class or
-    instance from `detvr_mpi.parts` as `objective`, `compressor` or `method`, which each rank needs.
+    Parameters
+    ----------
+    data : path, str, array or sparse matrix, optional
+        A LibSVM file, the name of a public set such as "a9a", or a matrix with a row for each
+        example. It is dealt among the clients. By default, the bundled UCI Adult.
+    labels : array_like, optional
+        One for each row, if `data` is a matrix.
+    local_rows : list of (matrix, labels), optional
+        In place of `data`: a pair for each client that this rank holds, and none on rank 0.
+    comm : mpi4py communicator, optional
+        The ranks of the job. By default all that were launched, or else this process alone.
+    callback : callable, optional
+        Called on rank 0 with a `Progress` at each logged round. If it returns True the job ends
+        there, with the status "interrupted" unless the run was over.
+    {settings}
+
+    Returns
+    -------
+    Result
+        The model, the history of the run, its bytes, and why it ended.
+
+    Raises
+    ------
+    InputError
+        If the data or a setting is at fault.
+    JobError
+        If the job cannot go on, as when a rank fails.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from detvr_mpi import fit
+    >>> rows = np.random.default_rng(0).normal(size=(400, 3))
+    >>> labels = np.sign(rows @ [1, -2, 0])
+    >>> result = fit(rows, labels, method="adaptive", clients=4)
+    >>> result.status
+    'converged'
+    >>> result.model.predict([[1, -1, 0], [-1, 1, 0]])
+    array([ 1., -1.])
     """
-    files = out, overwrite, resume, checkpoint_every
-    order = Order(data, labels, local_rows, callback, *files, timeout, settings, is_single=True)
-    return _take_part(comm, order)[0]
+    return _take_part("fit", {"data": data, "labels": labels, **keywords})[0]
 
 
-def compare(
-    data: Any = None,
-    labels: ArrayLike | None = None,
-    *,
-    local_rows: LocalParts | None = None,
-    comm: "Communicator | None" = None,
-    callback: Callback | None = None,
-    out: Place | None = None,
-    overwrite: bool = False,
-    resume: Place | None = None,
-    checkpoint_every: float | None = None,
-    timeout: float = DEFAULT_TIMEOUT,
-    **settings: Any,
-) -> list[Result]:
-    """As `fit`, but a run's settings may be lists, and there is a result for each combination.
+@with_all_keywords
+def compare(data: Any = None, labels: ArrayLike | None = None, **keywords: Any) -> list[Result]:
+    """Fit a model with each combination of settings, on one load of the data.
 
-    A `callback` that returns True ends the whole job, and not only the run in hand. The runs that
-    had not begun then have no result; with a log, `resume` takes them up.
+    It takes the arguments of `fit`, and each setting from `method` to `x0` may be a list.
+
+    Parameters
+    ----------
+    data, labels, local_rows, comm
+        As for `fit`.
+    callback : callable, optional
+        As for `fit`. Returning True ends the whole job, and not only the run in hand. The runs that
+        had not begun then have no result; with a log, `resume` takes them up.
+    {settings}
+
+    Returns
+    -------
+    list of Result
+        One for each combination that makes a difference.
+
+    Raises
+    ------
+    InputError, JobError
+        As for `fit`.
+
+    Examples
+    --------
+    >>> from detvr_mpi import compare
+    >>> results = compare(method=["det-marina", "det-dasha"], seed=[0, 1], rounds=10)
+    >>> [(result.config["method"], result.config["seed"]) for result in results]
+    [('det-marina', 0), ('det-marina', 1), ('det-dasha', 0), ('det-dasha', 1)]
     """
-    files = out, overwrite, resume, checkpoint_every
-    order = Order(data, labels, local_rows, callback, *files, timeout, settings, is_single=False)
-    return _take_part(comm, order)
+    return _take_part("compare", {"data": data, "labels": labels, **keywords})
 
 
 class _FittingWorker(Worker):
@@ -92,23 +122,24 @@ class _FittingWorker(Worker):
         return NOTHING
 
 
-def _take_part(comm: "Communicator | None", order: Order) -> list[Result]:
+def _take_part(caller: str, given: dict[str, Any]) -> list[Result]:
+    comm, local_rows = given.pop("comm", None), given.get("local_rows")
     world = join_job(Launch.detect()) if comm is None else usable(comm)
-    worker = _FittingWorker(() if order.local_rows is None else order.local_rows)
-    worker.parts.settings = order.settings
+    worker = _FittingWorker(() if local_rows is None else local_rows)
+    worker.parts.settings = given
     with limited_blas_threads():
         if links := take_role(world, worker):
-            return _lead(links, order, is_alone=world is None)
+            return _lead(links, caller, given, is_alone=world is None)
     if isinstance(worker.outcome, BaseException):
         raise worker.outcome
     return worker.outcome
 
 
-def _lead(links: Links, order: Order, is_alone: bool) -> list[Result]:
+def _lead(links: Links, caller: str, given: dict[str, Any], is_alone: bool) -> list[Result]:
     try:
         from detvr_mpi.api.server import carry_out  # Client ranks are spared its imports.
 
-        results = carry_out(links, order, is_alone)
+        results = carry_out(links, caller, given, is_alone)
     except BaseException as error:
         _dismiss(links, is_alone, error)
         raise

@@ -3,92 +3,85 @@
 import logging
 import math
 import os
-import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from detvr_mpi.api.arguments import Callback, Order
+from detvr_mpi.api.arguments import Callback, without_flags
 from detvr_mpi.api.results import History, Ledger, Progress, Result
 from detvr_mpi.datasets.in_memory import Table
 from detvr_mpi.errors import InputError
 from detvr_mpi.logs.record import Point, RunRecord, Status
 from detvr_mpi.logs.writer import LogFile
-from detvr_mpi.model import Model
-from detvr_mpi.server.job import CHECKPOINT_EVERY, NoLog, open_study, run_job
+from detvr_mpi.model import Model, model_of
+from detvr_mpi.server.job import NoLog, open_study, run_job
 from detvr_mpi.server.loading import LocalRows, Problem, RowsInMemory
 from detvr_mpi.server.observer import Observer
 from detvr_mpi.server.signals import stop_on_signals
-from detvr_mpi.settings import flag_of
+from detvr_mpi.settings import JOB_SETTINGS, KINDS, JobSettings
 from detvr_mpi.study.array_files import Numbers
-from detvr_mpi.study.expand import PROBLEM_SETTINGS, RUN_SETTINGS, build_study
+from detvr_mpi.study.expand import build_study
 from detvr_mpi.study.validate import checked_table
 from detvr_mpi.transport.base import Links
+from detvr_mpi.worker.loading import LocalParts
 
-_OPTIONS = [
-    "local_rows",
-    "comm",
-    "callback",
-    "out",
-    "overwrite",
-    "resume",
-    "checkpoint_every",
-    "timeout",
-]
-_NAMES = {flag_of(name): name for name in (*PROBLEM_SETTINGS, *RUN_SETTINGS, *_OPTIONS)}
+_NOT_OF_THE_STUDY = ("data", "labels", "local_rows", "comm", "callback", *JOB_SETTINGS)
 
 
-def carry_out(links: Links, order: Order, is_alone: bool) -> list[Result]:
+def carry_out(links: Links, caller: str, given: dict[str, Any], is_alone: bool) -> list[Result]:
+    """`caller` is the function's name, and `given` has its arguments."""
     try:
-        return _carry_out(links, order, is_alone)
+        return _carry_out(links, caller, given, is_alone)
     except InputError as error:
-        error.args = (_without_flags(str(error)),)
+        error.args = (without_flags(str(error)),)
         raise
 
 
-def _carry_out(links: Links, order: Order, is_alone: bool) -> list[Result]:
-    caller = "fit" if order.is_single else "compare"
-    links.set_timeout(order.timeout)
-    rows, file = _rows(order, is_alone)
-    tables = [
-        checked_table(order.settings | _arrays(order.settings) | file, caller, others=_OPTIONS)
-    ]
-    watcher = _Watcher(order.callback)
+def _carry_out(links: Links, caller: str, given: dict[str, Any], is_alone: bool) -> list[Result]:
+    job = JobSettings(
+        **{name: KINDS[name](given[name]) for name in JOB_SETTINGS if given.get(name) is not None}
+    )
+    links.set_timeout(job.timeout)
+    rows, file = _rows(given["data"], given["labels"], given.get("local_rows"), is_alone)
+    settings = {name: value for name, value in given.items() if name not in _NOT_OF_THE_STUDY}
+    tables = [checked_table(settings | _arrays(settings) | file, caller, _NOT_OF_THE_STUDY[1:])]
+    watcher, every = _Watcher(given.get("callback")), job.checkpoint_every
     with ExitStack() as stack:
-        out, resume = (None if name is None else Path(name) for name in (order.out, order.resume))
-        every = CHECKPOINT_EVERY if order.checkpoint_every is None else order.checkpoint_every
         log: LogFile | NoLog
-        if out or resume:
-            study, log = open_study(tables, out, order.overwrite, resume, watcher.note)
+        if job.out or job.resume:
+            study, log = open_study(tables, job, watcher.note)
             stack.enter_context(log)
             stack.enter_context(stop_on_signals(watcher))
         else:
             study, log, every = build_study(tables, watcher.note), NoLog(), math.inf
-        if order.is_single and len(study.runs) > 1:
+        if caller == "fit" and len(study.runs) > 1:
             raise InputError(f"these settings make {len(study.runs)} runs; for that, use compare")
         runs = run_job(links, study, log, f"detvr_mpi.{caller}", watcher, every, rows)
     if watcher.is_stop_requested and not watcher.has_called_a_halt:
         raise KeyboardInterrupt
-    return [_result(run, watcher.model(run), resume or out) for run in runs]
+    return [_result(run, watcher.model(run), job.resume or job.out) for run in runs]
 
 
-def _rows(order: Order, is_alone: bool) -> tuple[RowsInMemory | None, dict[str, Any]]:
+def _rows(
+    data: Any, labels: ArrayLike | None, local_rows: LocalParts | None, is_alone: bool
+) -> tuple[RowsInMemory | None, dict[str, Any]]:
     """The rows if they are in memory, and otherwise the setting that names their file."""
-    if order.local_rows is not None:
-        if order.data is not None or order.labels is not None:
+    if local_rows is not None:
+        if data is not None or labels is not None:
             raise InputError("give data, to be dealt out, or local_rows, and not both")
-        if len(order.local_rows) and not is_alone:
+        if len(local_rows) and not is_alone:
             raise InputError("rank 0 is the server and holds no rows; give it local_rows=[]")
         return LocalRows(), {}
-    if order.data is None or isinstance(order.data, str | os.PathLike):
-        if order.labels is not None:
+    if data is None or isinstance(data, str | os.PathLike):
+        if labels is not None:
             raise InputError("labels go with a matrix; a file has its own")
-        return None, {} if order.data is None else {"data": order.data}
-    if order.labels is None:
+        return None, {} if data is None else {"data": data}
+    if labels is None:
         raise InputError("a matrix needs its labels, as the second argument")
-    return Table(order.data, order.labels), {}
+    return Table(data, labels), {}
 
 
 def _arrays(settings: dict[str, Any]) -> dict[str, Numbers]:
@@ -110,7 +103,7 @@ class _Watcher(Observer):
         self._callback = callback
 
     def note(self, text: str) -> None:
-        logging.getLogger("detvr_mpi").warning(_without_flags(text))
+        logging.getLogger("detvr_mpi").warning(without_flags(text))
 
     def loaded(self, problem: Problem, placement: str) -> None:
         self._conventions = problem.conventions
@@ -133,9 +126,7 @@ class _Watcher(Observer):
             self.note(run.advice)
 
     def model(self, run: RunRecord) -> Model:
-        return Model.from_iterate(
-            run.x, str(run.config["objective"] or run.config["loss"]), self._conventions
-        )
+        return model_of(run.x, run.config, self._conventions)
 
 
 def _result(run: RunRecord, model: Model, log: Path | None) -> Result:
@@ -159,10 +150,5 @@ def _result(run: RunRecord, model: Model, log: Path | None) -> Result:
         test_loss=run.test_loss,
         test_accuracy=run.test_accuracy,
         log=log,
-        advice=run.advice and _without_flags(run.advice),
+        advice=run.advice and without_flags(run.advice),
     )
-
-
-def _without_flags(message: str) -> str:
-    """Messages name flags, where a program has arguments."""
-    return re.sub(r"(?<![^\s(])--[a-z0-9-]+", lambda flag: _NAMES.get(flag[0], flag[0]), message)

@@ -14,9 +14,10 @@ from detvr_mpi.checks import compressors, objectives
 from detvr_mpi.checks.failure import CheckError
 from detvr_mpi.datasets.rows import Rows, Shards
 from detvr_mpi.errors import InputError
+from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.plugins.compressor import CompressorAdapter
 from detvr_mpi.plugins.loader import PluginRef, is_part, refer_to
-from detvr_mpi.plugins.objective import ObjectiveAdapter
+from detvr_mpi.plugins.objective import objective_spec
 
 AnyObjective = parts.Objective | type[parts.Objective]
 AnyCompressor = parts.Compressor | type[parts.Compressor]
@@ -103,7 +104,7 @@ def check_variance(
 
 
 @contextmanager
-def _objective(part: AnyObjective, data: Data | None, lam: float) -> Iterator[ObjectiveAdapter]:
+def _objective(part: AnyObjective, data: Data | None, lam: float) -> Iterator[BatchObjective]:
     if data is None:
         random = np.random.default_rng(0)
         data = random.normal(size=(_ROWS, _FEATURES)) + 0.5, random.choice([-1, 1], _ROWS)
@@ -113,7 +114,7 @@ def _objective(part: AnyObjective, data: Data | None, lam: float) -> Iterator[Ob
     rows = Rows(labels, matrix.indptr, matrix.indices, matrix.data)
     shards = Shards(rows, np.array([0, len(rows)]), matrix.shape[1])
     with _checking(part, parts.Objective) as reference:
-        yield ObjectiveAdapter.of(reference, shards, lam=lam)
+        yield objective_spec(reference, lam).build(shards)
 
 
 @contextmanager

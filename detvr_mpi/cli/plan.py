@@ -14,7 +14,7 @@ from typing import Any
 from detvr_mpi._utils.console import print_note, write_line
 from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.analysis.tables import aligned, csv_text
-from detvr_mpi.cli.flags import add_study_flags, given_tables
+from detvr_mpi.cli.flags import add_study_flags, given_tables, job_settings
 from detvr_mpi.cli.terminal import Terminal
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods import METHODS
@@ -43,11 +43,11 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.usage = "[mpirun -n RANKS] detvr plan [flags]"
     parser.epilog = "Unless they are given, it covers the paper's methods and shapes."
     parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
-    add_study_flags(parser)
+    add_study_flags(parser, ["timeout"])
 
 
 def execute(flags: Namespace, links: Links) -> int:
-    links.set_timeout(flags.timeout)
+    links.set_timeout(job_settings(flags).timeout)
     tables = with_parts(given_tables(flags))
     targets = {each for table in tables for each in listed(table.pop("eps_sq", RunSettings.eps_sq))}
     if len(targets) > 1:

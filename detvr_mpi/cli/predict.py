@@ -18,6 +18,7 @@ from detvr_mpi._utils.console import print_note
 from detvr_mpi.errors import InputError, JobError, choose
 from detvr_mpi.logs.models import load_model
 from detvr_mpi.model import Model
+from detvr_mpi.objectives.losses import link_of
 from detvr_mpi.transport.base import Links
 
 _ROWS_AT_A_TIME = 2**14
@@ -26,7 +27,7 @@ _ROWS_AT_A_TIME = 2**14
 def _labels(model: Model, scores: Floats) -> Iterable[str]:
     classes = model.conventions
     if classes.positive_spelling is None:
-        return _scores(model, scores)
+        return _scores(model, link_of(model.loss).inverse(scores))
     positive, negative = classes.positive_spelling, classes.negative_spelling or "rest"
     return (positive if score > 0 else negative for score in scores.tolist())
 

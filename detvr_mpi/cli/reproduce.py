@@ -21,7 +21,7 @@ from detvr_mpi.analysis.paper.catalogue import EXPERIMENTS
 from detvr_mpi.analysis.paper.experiment import TOL, Experiment
 from detvr_mpi.analysis.paper.folder import Files
 from detvr_mpi.analysis.tables import aligned
-from detvr_mpi.cli.flags import add_timeout_flag
+from detvr_mpi.cli.flags import add_setting_flags, job_settings
 from detvr_mpi.datasets.catalogue import locate
 from detvr_mpi.errors import INTERRUPTED_STATUS, InputError, choose
 from detvr_mpi.logs.record import RunRecord, Status
@@ -49,11 +49,11 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--out", metavar="DIR", help="(default: runs/paper, or runs/paper-quick)")
     add("--format", choices=METADATA, default="png", help="of the figures (default: png)")
     add("--overwrite", action="store_true", help="run again what DIR already holds")
-    add_timeout_flag(parser)
+    add_setting_flags(parser, ["timeout"])
 
 
 def execute(flags: Namespace, links: Links) -> int:
-    links.set_timeout(flags.timeout)
+    links.set_timeout(job_settings(flags).timeout)
     experiments = _selected(flags)
     if flags.list:
         _say(aligned([[str(each.number), each.name, each.title] for each in experiments], left=3))

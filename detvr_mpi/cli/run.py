@@ -5,15 +5,15 @@ this process. SIGINT, SIGTERM and SIGUSR1 end the job after its round, with a ch
 """
 
 import shlex
-from argparse import SUPPRESS, ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from detvr_mpi._utils.console import print_error, print_note
-from detvr_mpi.cli.flags import add_study_flags, given_tables
+from detvr_mpi.cli.flags import add_study_flags, given_tables, job_settings
 from detvr_mpi.cli.terminal import Terminal
 from detvr_mpi.errors import INTERRUPTED_STATUS, InputError
 from detvr_mpi.logs.record import RunRecord, Status
-from detvr_mpi.server.job import CHECKPOINT_EVERY, open_study, run_job
+from detvr_mpi.server.job import open_study, run_job
 from detvr_mpi.server.signals import stop_on_signals
 from detvr_mpi.transport.base import Links
 
@@ -23,24 +23,9 @@ STALLED_STATUS = 4
 
 def add_flags(parser: ArgumentParser) -> None:
     parser.usage = "[mpirun -n RANKS] detvr run [flags]"
+    parser.epilog = "Without --out, the log is a new file under runs/."
     add_study_flags(parser)
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="FILE", type=Path, help="the HDF5 log (default: a new file under runs/)")
-    add("--overwrite", action="store_true", help="let --out replace an existing log")
-    add(
-        "--test",
-        metavar="PATH|NAME",
-        default=SUPPRESS,
-        help="a LibSVM file of held-out rows, to give each run's loss and accuracy on",
-    )
-    add("--resume", metavar="FILE", type=Path, help="continue the job whose log this is")
-    add(
-        "--checkpoint-every",
-        metavar="SECONDS",
-        type=float,
-        default=CHECKPOINT_EVERY,
-        help="inf checkpoints only on a signal (default: %(default)g)",
-    )
     add(
         "--plot",
         metavar="FILE",
@@ -52,16 +37,15 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def execute(flags: Namespace, links: Links) -> int:
-    links.set_timeout(flags.timeout)
+    job = job_settings(flags)
+    links.set_timeout(job.timeout)
     terminal = Terminal(flags.quiet)
-    study, log = open_study(
-        given_tables(flags), flags.out, flags.overwrite, flags.resume, print_note
-    )
+    study, log = open_study(given_tables(flags), job, print_note)
     with log:
         figure = None if flags.plot is None else _figure_path(flags.plot, log.path)
         with stop_on_signals(terminal):
             command = shlex.join(["detvr", *flags.arguments])
-            runs = run_job(links, study, log, command, terminal, flags.checkpoint_every)
+            runs = run_job(links, study, log, command, terminal, job.checkpoint_every)
     terminal.conclude(log.path)
     if terminal.was_cut_short:
         print_note(f"to go on, run it again with --resume {shlex.quote(str(log.path))}")

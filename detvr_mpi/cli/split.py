@@ -9,43 +9,32 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from detvr_mpi._utils.console import print_note, write_line
-from detvr_mpi.cli.flags import whole_number
+from detvr_mpi.cli.flags import add_setting_flags, given_flags, whole_number
 from detvr_mpi.datasets.catalogue import open_data
 from detvr_mpi.datasets.partition import Partition
 from detvr_mpi.datasets.shard_files import check_vacant, shard_name, write_shards
 from detvr_mpi.datasets.source import spell_label
-from detvr_mpi.objectives import LOSSES
 from detvr_mpi.settings import ProblemSettings
+from detvr_mpi.study.factory import objective_of
 from detvr_mpi.transport.base import Links
+
+_SETTINGS = ("data", "split", "split_seed", "positive_label", "loss")
 
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--data", metavar="PATH|NAME", help="the file to deal out (default: bundled UCI Adult)")
     add("--clients", metavar="N", type=whole_number, required=True, help="how many files to write")
     add("--out", metavar="DIR", type=Path, required=True, help="a new folder, or an empty one")
-    add("--split", help="shuffle (default), contiguous, label or dirichlet:ALPHA")
-    add("--split-seed", metavar="SEED", type=whole_number, default=0, help="default: 0")
-    add(
-        "--positive-label",
-        metavar="LABEL",
-        type=float,
-        help="as for run: the classes are this label and the rest",
-    )
-    add(
-        "--loss",
-        choices=LOSSES,
-        default=ProblemSettings.loss,
-        help="as for run: least-squares allows more than two labels",
-    )
+    add_setting_flags(parser, _SETTINGS)
+    parser.epilog = "As for run, --loss and --positive-label say which labels are allowed."
 
 
 def execute(flags: Namespace, links: Links) -> int:
-    names = ("data", "clients", "split", "split_seed", "positive_label", "loss")
-    settings = ProblemSettings(**{name: getattr(flags, name) for name in names})
+    settings = ProblemSettings(clients=flags.clients, **given_flags(flags, _SETTINGS))
+    labels = objective_of(settings).labels
     check_vacant(flags.out)
     source = open_data(settings.data, print_note)
-    partition = Partition(source, flags.clients, settings)
+    partition = Partition(source, flags.clients, settings, labels)
     conventions = write_shards(partition, flags.out)
 
     rows = partition.client_rows

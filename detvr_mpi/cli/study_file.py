@@ -4,7 +4,8 @@ import tomllib
 from pathlib import Path
 
 from detvr_mpi.errors import InputError
-from detvr_mpi.study.expand import PROBLEM_SETTINGS, Given
+from detvr_mpi.settings import PROBLEM_SETTINGS
+from detvr_mpi.study.expand import Given
 from detvr_mpi.study.validate import checked_table
 
 _LONGEST = 2**22

@@ -1,19 +1,17 @@
-"""Unbiased compressors: each draws, encodes, decodes and knows its variance matrix."""
+"""The compressors, by name. Each draws, encodes, decodes and knows its variance matrix."""
 
-from detvr_mpi.compressors.base import BatchCompressor
+from detvr_mpi.compressors.base import BatchCompressor, CompressorSpec
 from detvr_mpi.compressors.compact import Compact
 from detvr_mpi.compressors.rand_tau import RandTau
 from detvr_mpi.compressors.values import choose_format
 from detvr_mpi.errors import InputError, choose
 
-__all__ = ["BatchCompressor", "build_compressor", "check_options"]
-
-_IS_SEEDED = {"sent": False, "seeded": True}
+IS_SEEDED = {"sent": False, "seeded": True}
 
 
 def check_options(indices: str, values: str | None) -> None:
     """Refuse an unknown name, which takes no data. `values` of None leaves them to the method."""
-    choose(_IS_SEEDED, indices, "--indices")
+    choose(IS_SEEDED, indices, "--indices")
     if values is not None:
         choose_format(values)
 
@@ -34,7 +32,12 @@ def build_compressor(
     """
     if not 1 <= tau <= dimension:
         raise InputError(f"--tau is {tau}, but must be from 1 to the {dimension} features")
-    seeded = choose(_IS_SEEDED, indices, "--indices")
+    seeded = choose(IS_SEEDED, indices, "--indices")
     if values == "float64" and not seeded:
         return RandTau(dimension, tau, seed, first_client)
     return Compact(dimension, tau, seed, first_client, choose_format(values), seeded)
+
+
+COMPRESSORS = {
+    "rand-tau": CompressorSpec(build_compressor, ("indices", "values"), keeps_tau_entries=True),
+}

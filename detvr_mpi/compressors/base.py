@@ -1,7 +1,9 @@
 """What every compressor provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from typing import Self
 
 from detvr_mpi._utils.arrays import Bytes, Floats
@@ -9,7 +11,7 @@ from detvr_mpi.linalg.matrix import Matrix
 
 
 class BatchCompressor(ABC):
-    """A random map C with E C(u) = u, whose result fits in `message_size` bytes.
+    """A map C, which may be random and may be biased, whose result fits in `message_size` bytes.
 
     A subclass defines `encode`, `decode` and `variance`. One instance serves a block of n clients,
     with a row for each. For a run to have the same bits on any number of ranks, a row's result may
@@ -51,3 +53,17 @@ class BatchCompressor(ABC):
     def mean(self, messages: Bytes, round_number: int) -> Floats:
         """The mean of what all the clients' messages stand for, in client order, shape (d,)."""
         return self.decode(messages, round_number).mean(axis=0)
+
+
+@dataclass(frozen=True)
+class CompressorSpec:
+    """A compressor's entry in the table.
+
+    `build` takes the dimension, and as keywords `tau`, `seed`, `first_client` and the settings that
+    it `uses`. It `is_unbiased` if E C(u) = u. If it `keeps_tau_entries`, τ/d is the share it sends.
+    """
+
+    build: Callable[..., BatchCompressor]
+    uses: tuple[str, ...] = ()
+    is_unbiased: bool = True
+    keeps_tau_entries: bool = False

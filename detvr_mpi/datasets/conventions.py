@@ -1,5 +1,6 @@
 """How labels and indices are read: decided once, over all the sources of a data set."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -55,14 +56,27 @@ def targets(labels: Floats, positive_label: float | None) -> Floats:
     return labels if positive_label is None else np.where(labels == positive_label, 1.0, -1.0)
 
 
-def needs_two_labels(settings: ProblemSettings) -> bool:
-    takes_any = settings.objective is not None or settings.loss == "least-squares"
-    return settings.positive_label is None and not takes_any
+@dataclass(frozen=True)
+class Labels:
+    """The labels that a loss takes.
+
+    With `classes`, data that has two labels, or a positive one, is read as ±1. With `numbers`, any
+    other is read as it is, and no label may be below `least`.
+    """
+
+    classes: bool = True
+    numbers: bool = False
+    least: float = -math.inf
+
+    def must_be_two(self, settings: ProblemSettings) -> bool:
+        return settings.positive_label is None and not self.numbers
 
 
-def decide(name: str, surveys: Mapping[str, Survey], settings: ProblemSettings) -> Conventions:
+def decide(
+    name: str, surveys: Mapping[str, Survey], settings: ProblemSettings, labels: Labels
+) -> Conventions:
     """Settle the conventions of the data set `name` from the surveys of its sources, by name."""
-    positive, negative = decide_classes(name, surveys, settings)
+    positive, negative = decide_classes(name, surveys, settings, labels)
     base = _index_base(surveys, settings.index_base)
     source, widest = max(surveys.items(), key=lambda item: item[1].highest_index)
     if widest.highest_index < 0:
@@ -85,7 +99,7 @@ def decide(name: str, surveys: Mapping[str, Survey], settings: ProblemSettings) 
 
 
 def decide_classes(
-    name: str, surveys: Mapping[str, Survey], settings: ProblemSettings
+    name: str, surveys: Mapping[str, Survey], settings: ProblemSettings, labels: Labels
 ) -> tuple[Class, Class]:
     """The positive class and the negative one."""
     classes: dict[float, Class] = {}
@@ -103,13 +117,20 @@ def decide_classes(
             f"{name} has only the label {lowest.spelling}, but the model needs two classes; "
             "add rows of the other (--positive-label can then say which is +1)"
         )
-    if len(classes) > 2 and needs_two_labels(settings):
+    if len(classes) > 2 and labels.must_be_two(settings):
         raise too_many_labels(list(first_sources.values())[2], classes)
+    if min(classes) < labels.least:
+        raise InputError(
+            f"{first_sources[min(classes)]} has the label {lowest.spelling}, but the "
+            f"{settings.loss} loss takes none below {labels.least:g}"
+        )
+    if not labels.classes and settings.positive_label is not None:
+        raise InputError(f"the {settings.loss} loss has no classes, so leave out --positive-label")
 
     has_two = len(classes) == 2 and not any(each.has_third_label for each in surveys.values())
     wanted = settings.positive_label
     if wanted is None:
-        return (highest, lowest) if has_two else (Class(), Class())
+        return (highest, lowest) if has_two and labels.classes else (Class(), Class())
     spellings = [each.positive_spelling for each in surveys.values() if each.positive_spelling]
     if not spellings:
         raise InputError(

@@ -16,9 +16,9 @@ from numpy.random import RandomState
 from detvr_mpi._utils.arrays import Floats, Ints
 from detvr_mpi.datasets.conventions import (
     Conventions,
+    Labels,
     decide,
     decide_classes,
-    needs_two_labels,
     targets,
 )
 from detvr_mpi.datasets.limits import check_extent
@@ -111,10 +111,12 @@ class Partition(Generic[Kind]):
     The second is `batches`, and `finish` follows it.
     """
 
-    def __init__(self, source: Source[Kind], clients: int, settings: ProblemSettings) -> None:
+    def __init__(
+        self, source: Source[Kind], clients: int, settings: ProblemSettings, takes: Labels
+    ) -> None:
         self.source = source
         self.split = DEFAULT_SPLIT if settings.split is None else settings.split
-        self._settings = settings
+        self._settings, self._takes = settings, takes
         self._survey = Survey()
         split = parse_split(self.split)
         check_extent(clients, settings.features)
@@ -132,10 +134,10 @@ class Partition(Generic[Kind]):
         labels = []
         for batch in self.source.batches(labels_only=True):
             survey.include_labels(batch, settings.positive_label)
-            if survey.has_third_label and needs_two_labels(settings):
+            if survey.has_third_label and self._takes.must_be_two(settings):
                 raise third_label_in(self.source)
             labels.append(batch.rows.labels)
-        positive, _ = decide_classes(name, {name: survey}, settings)
+        positive, _ = decide_classes(name, {name: survey}, settings, self._takes)
         if survey.rows < clients:
             raise InputError(
                 f"{name} has {survey.rows:,} rows, fewer than the {clients:,} clients; each needs "
@@ -157,7 +159,7 @@ class Partition(Generic[Kind]):
 
     def finish(self) -> tuple[Conventions, bytes]:
         """The conventions of the rows that were dealt, and their checksum."""
-        digest = self.source.digest()
-        conventions = decide(self.source.name, {self.source.name: self._survey}, self._settings)
+        name, digest = self.source.name, self.source.digest()
+        conventions = decide(name, {name: self._survey}, self._settings, self._takes)
         check_extent(len(self.client_rows), conventions.features)
         return conventions, digest

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import cast
 
 from detvr_mpi.errors import InputError, choose
-from detvr_mpi.kernels.base import Kernel
+from detvr_mpi.kernels.base import Kernel, RowLoss, SeparablePenalty
 
 VARIABLE = "DETVR_KERNEL"
 _MODULES = {"compiled": "compiled", "numpy": "reference"}
@@ -26,3 +26,10 @@ def active() -> Kernel:
             raise InputError(f"{VARIABLE} is {wanted}, which cannot be loaded: {error}") from None
         module = import_module(f"{__name__}.reference")
     return cast(Kernel, module)
+
+
+def having(loss: RowLoss, regulariser: SeparablePenalty) -> Kernel:
+    """The active kernel if it has the code of both, and otherwise NumPy's, which calls theirs."""
+    kernel = active()
+    has_both = kernel.has_twins(loss.name, regulariser.name)
+    return kernel if has_both else cast(Kernel, import_module(f"{__name__}.reference"))

@@ -47,6 +47,9 @@ class Kernel(Protocol):
 
     NAME: str
 
+    def has_twins(self, loss: str, regulariser: str) -> bool:
+        """Whether it has code of its own for the two."""
+
     def linear_model(
         self,
         shards: Shards,

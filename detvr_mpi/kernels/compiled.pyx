@@ -171,6 +171,10 @@ cdef class CompiledPasses:
 linear_model = CompiledPasses
 
 
+def has_twins(loss, regulariser):
+    return loss in LOSSES and regulariser in REGULARISERS
+
+
 def corrections(gradients, previous, estimates, double momentum):
     gradients, previous = plain(gradients, FLOAT), plain(previous, FLOAT)
     estimates, shape = plain(estimates, FLOAT), gradients.shape

@@ -88,6 +88,10 @@ class NumpyPasses:
 linear_model = NumpyPasses
 
 
+def has_twins(loss: str, regulariser: str) -> bool:
+    return False
+
+
 def _index_type(largest: int) -> type[np.int32] | type[np.int64]:
     return np.int32 if largest < 2**31 else np.int64
 

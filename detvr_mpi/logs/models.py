@@ -13,7 +13,7 @@ from detvr_mpi.datasets.index_base import IndexCounts
 from detvr_mpi.errors import InputError
 from detvr_mpi.logs.reader import Log, Run, load_log
 from detvr_mpi.logs.record import Status
-from detvr_mpi.model import Model, Note
+from detvr_mpi.model import Model, Note, model_of
 
 _RUNS_LISTED = 12
 
@@ -40,9 +40,7 @@ def load_model(
         note(f"using {best.name}, which has the lowest objective of {len(candidates)} runs")
     if best.status in (Status.RUNNING, Status.INTERRUPTED):
         note(f"{best.name} has not finished; this is its model at round {best.round[-1]:,}")
-    features = best.features - best.config["intercept"]
-    loss = best.config["objective"] or best.config["loss"]
-    return Model.from_iterate(best.x, loss, _conventions(log.attributes, features))
+    return model_of(best.x, best.config, _conventions(log.attributes, best.config["features"]))
 
 
 def _answers_to(run: Run, wanted: str) -> bool:

@@ -8,11 +8,12 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from detvr_mpi._utils.arrays import FLOAT_SIZE, NOTHING, Arrays, Bytes, Floats, to_bytes, to_floats
-from detvr_mpi.compressors.base import BatchCompressor
+from detvr_mpi.compressors.base import BatchCompressor, CompressorSpec
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods.scaling.coordinates import Scaling
+from detvr_mpi.objectives import ObjectiveSpec
 from detvr_mpi.objectives.base import BatchObjective
-from detvr_mpi.settings import ProblemSettings, RunSettings
+from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 
 
@@ -33,6 +34,8 @@ class Server(ABC):
     are in its centred coordinates, as is the objective that the client half is given.
     """
 
+    #: The settings that either half reads, beyond the common ones.
+    uses: ClassVar[tuple[str, ...]] = ()
     #: The attributes that a checkpoint keeps.
     state: ClassVar[tuple[str, ...]] = ("x", "estimate")
     #: Whether the clients' `x` is the server's after every step. If not, the monitor sends it.
@@ -47,7 +50,7 @@ class Server(ABC):
         compressor: BatchCompressor | None,
         settings: RunSettings,
         clients: int,
-        problem: ProblemSettings,
+        objective: ObjectiveSpec,
         scaling: Scaling | None = None,
     ) -> None:
         self.x = x
@@ -56,7 +59,7 @@ class Server(ABC):
         self.compressor = compressor
         self.settings = settings
         self.clients = clients
-        self.problem = problem
+        self.objective = objective
         self.scaling = scaling
 
     def briefing(self) -> Bytes:
@@ -144,17 +147,28 @@ class Clients(ABC):
 
 @dataclass(frozen=True)
 class MethodSpec:
-    """A method's parts.
+    """A method's entry in the table.
 
-    Without a `stepsize_rule`, set-up gathers nothing about smoothness. `uses` names the settings
-    that apply beyond the common ones; with "tau" among them, both halves get a compressor. `shape`
-    is its W when none is given, or None for the best that fits. One that `is_scaled` works on the
-    features that occur, and its server half gets a `Scaling` of them.
+    Without a `stepsize_rule`, set-up gathers nothing about smoothness. `also_uses` names the
+    settings that it has beyond those of its halves, such as its rule's. `shape` is its W when none
+    is given, or None for the best that fits. One that `is_scaled` works on the features that occur,
+    and its server half gets a `Scaling` of them.
+
+    If it uses "tau", both halves get a compressor: its own `compressor`, or else the run's. One
+    that `has_scalar_theory` is whitened under any shape, so that its theory holds in the norm of W.
     """
 
     server: type[Server]
     clients: type[Clients]
     stepsize_rule: Callable[[RuleInputs, RunSettings], Stepsize] | None = None
-    uses: tuple[str, ...] = ()
+    also_uses: tuple[str, ...] = ()
     shape: str | None = None
     is_scaled: bool = False
+    compressor: CompressorSpec | None = None
+    needs_unbiased: bool = True
+    has_scalar_theory: bool = False
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        """The settings that apply to it, beyond the common ones and its compressor's."""
+        return self.server.uses + self.also_uses

@@ -47,6 +47,8 @@ class CgdClients(DescentClients):
 
 
 class GdServer(DescentServer):
+    uses = ()
+
     def step(self, round_number: int, exchange: Exchange) -> None:
         self.estimate = self.mean_gradient(exchange, self.descend())
 

@@ -24,6 +24,7 @@ class DescentServer(Server):
 
     stepsize: Stepsize
     compressor: BatchCompressor
+    uses: ClassVar[tuple[str, ...]] = ("compressor", "tau", "downlink")
     state: ClassVar[tuple[str, ...]] = ("x", "estimate", "announced")
 
     def __init__(self, *parts: Any) -> None:

@@ -48,6 +48,7 @@ class LbfgsServer(Server):
     height: float
     exponents: Indices
     _search: Search
+    uses = ("values",)
     state = (
         *Server.state,
         *("value", "height", "searches"),

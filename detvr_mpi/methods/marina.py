@@ -29,6 +29,8 @@ from detvr_mpi.methods.descent import DescentClients, DescentServer
 
 
 class MarinaServer(DescentServer):
+    uses = (*DescentServer.uses, "p")
+
     def step(self, round_number: int, exchange: Exchange) -> None:
         self.x = self.x - self.stepsize.matrix @ self.estimate
         self.estimate = self.successor(self.estimate, round_number, exchange)

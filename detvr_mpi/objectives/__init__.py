@@ -1,30 +1,39 @@
 """Objectives: each gives its clients' values, gradients and smoothness matrices."""
 
-from detvr_mpi.datasets.rows import Shards
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from detvr_mpi.datasets.conventions import Labels
 from detvr_mpi.errors import choose
 from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.linear import LinearObjective
 from detvr_mpi.objectives.losses import LOSSES, Loss
 from detvr_mpi.objectives.regularisers import REGULARISERS, Regulariser
 
-__all__ = ["LOSSES", "REGULARISERS", "BatchObjective", "Loss", "Regulariser", "build_objective"]
+__all__ = ["LOSSES", "REGULARISERS", "Loss", "ObjectiveSpec", "Regulariser", "linear_spec"]
 
 
-def build_objective(
-    shards: Shards,
-    *,
-    lam: float,
-    loss: str = "logistic",
-    regulariser: str = "nonconvex",
-    intercept: bool = False,
-    rows_per_client: float | None = None,
-) -> BatchObjective:
-    """The `LinearObjective` on these rows with the loss and the regulariser of these names."""
-    return LinearObjective(
-        shards,
-        choose(LOSSES, loss, "--loss"),
-        choose(REGULARISERS, regulariser, "--regulariser"),
-        lam,
-        intercept,
-        rows_per_client,
-    )
+@dataclass(frozen=True)
+class ObjectiveSpec:
+    """What is known of an objective without its rows.
+
+    `build` takes a worker's shards, and `rows_per_client` as a keyword. A linear model has a `loss`
+    and a `regulariser`; any other objective is known only by its values and gradients. With an
+    `intercept`, the last entry of x is one.
+    """
+
+    build: Callable[..., BatchObjective]
+    labels: Labels
+    lam: float
+    intercept: bool
+    loss: Loss | None = None
+    regulariser: Regulariser | None = None
+
+
+def linear_spec(loss: str, regulariser: str, lam: float, intercept: bool = False) -> ObjectiveSpec:
+    """Of the `LinearObjective` with the loss and the regulariser of these names."""
+    fit = choose(LOSSES, loss, "--loss")
+    penalty = choose(REGULARISERS, regulariser, "--regulariser")
+    build = partial(LinearObjective, loss=fit, regulariser=penalty, lam=lam, intercept=intercept)
+    return ObjectiveSpec(build, fit.labels, lam, intercept, fit, penalty)

@@ -1,10 +1,12 @@
 """What the methods and the stepsize rules ask of an objective."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 
 import numpy as np
 
 from detvr_mpi._utils.arrays import Floats, triangle_diagonal, unpack_triangle
+from detvr_mpi.errors import InputError
 
 
 class BatchObjective(ABC):
@@ -29,6 +31,10 @@ class BatchObjective(ABC):
     @abstractmethod
     def smoothness(self) -> Floats:
         """The upper triangles, row by row, of L_i with −L_i ⪯ ∇²f_i ⪯ L_i; shape (n, d(d+1)/2)."""
+
+    def initial(self) -> Floats | None:
+        """The x⁰ of the first of these clients, or None for zero."""
+        return None
 
     def values_and_gradients(self, x: Floats) -> tuple[Floats, Floats]:
         """`values` and `gradients`, to the bit."""
@@ -61,3 +67,12 @@ class _Single(BatchObjective):
 
     def smoothness(self) -> Floats:
         return self._block.smoothness()[self._row]
+
+
+def agreed_dimension(stated: Collection[int]) -> int:
+    if min(stated) != max(stated):
+        raise InputError(
+            f"the objective's dimension() is {min(stated):,} at one client and {max(stated):,} at "
+            "another, but all share one x; let it depend on nothing but the number of columns"
+        )
+    return int(max(stated))

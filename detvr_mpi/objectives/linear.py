@@ -39,7 +39,7 @@ class LinearObjective(BatchObjective):
         self._shares = np.ones(self.clients) / (self.rows_per_client or self.shards.sizes)
         self._ridge = self.lam * self.regulariser.curvature
         self._penalised = slice(self.shards.features)
-        self._model = kernels.active().linear_model(
+        self._model = kernels.having(self.loss, self.regulariser).linear_model(
             self.shards, self._shares, self.loss, self.regulariser, self.lam, self.intercept
         )
 

@@ -1,22 +1,55 @@
-"""Losses ℓ(s, b) of a row's score s = aᵀx and its label b. `kernels/losses.h` has their twins."""
+"""Losses ℓ(s, b) of a row's score s = aᵀx and its label b.
+
+`kernels/losses.h` has their twins in C. A loss without one runs on the NumPy kernel.
+"""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from detvr_mpi._utils.arrays import Floats
+from detvr_mpi.datasets.conventions import Labels
+
+
+class Link(NamedTuple):
+    """The link function, which takes a label's mean to the score, is known by its inverse."""
+
+    name: str
+    inverse: Callable[[Floats], Floats]
+
+
+@np.errstate(over="ignore")  # An infinite denominator gives the right limit.
+def _expit(scores: Floats) -> Floats:
+    return 1 / (1 + np.exp(-scores))
+
+
+LOGIT = Link("logit", _expit)
+IDENTITY = Link("identity", np.asarray)
 
 
 class Loss(ABC):
-    """A loss whose second derivative in the score lies between 0 and `curvature`."""
+    """A loss that is convex in the score, and never negative."""
 
     name: str
-    curvature: float
+    labels = Labels()
+    #: None if a score says nothing of the label's mean.
+    link: Link | None = None
+    #: A bound on ∂²ℓ/∂s². If it is infinite, the methods with a stepsize rule refuse the loss.
+    curvature = math.inf
     #: Whether it depends on s − b alone, so that labels can be centred.
-    is_regression = False
+    is_of_residual = False
     #: Whether some score makes it least.
     has_minimum = True
+
+    @property
+    def typical_curvature(self) -> float:
+        """For guesses: the bound, or without one the curvature at a score of 0."""
+        if self.curvature < math.inf:
+            return self.curvature
+        return float(self.curvatures(np.zeros(1), np.ones(1))[0])
 
     @abstractmethod
     def values(self, scores: Floats, labels: Floats) -> Floats:
@@ -37,12 +70,8 @@ class Loss(ABC):
     def reaches(self, scores: Floats, labels: Floats) -> Floats:
         """The largest |Δ| for each row."""
 
-    @abstractmethod
-    def least_constant(self, mean: float, variance: float) -> float:
-        """The least mean loss of one score for all rows, from the moments of their labels."""
-
-    def probabilities(self, scores: Floats) -> Floats | None:
-        """The probability of the label +1 for each row, or None if the loss models none."""
+    def least_constant(self, mean: float, variance: float) -> float | None:
+        """The least mean loss of one score for all rows, if the moments of their labels fix it."""
         return None
 
 
@@ -50,6 +79,7 @@ class Logistic(Loss):
     """log(1 + exp(−b s))."""
 
     name = "logistic"
+    link = LOGIT
     curvature = 0.25
     has_minimum = False
 
@@ -57,10 +87,10 @@ class Logistic(Loss):
         return np.maximum(-labels * scores, 0) + np.log1p(np.exp(-np.abs(scores)))
 
     def slopes(self, scores: Floats, labels: Floats) -> Floats:
-        return -labels * self.probabilities(-labels * scores)
+        return -labels * _expit(-labels * scores)
 
     def curvatures(self, scores: Floats, labels: Floats) -> Floats:
-        return self.probabilities(scores) * self.probabilities(-scores)
+        return _expit(scores) * _expit(-scores)
 
     def reaches(self, scores: Floats, labels: Floats) -> Floats:
         return np.ones_like(scores)
@@ -68,10 +98,6 @@ class Logistic(Loss):
     def least_constant(self, mean: float, variance: float) -> float:
         shares = (1 + mean) / 2, (1 - mean) / 2
         return -sum(share * math.log(share) for share in shares if share > 0)
-
-    def probabilities(self, scores: Floats) -> Floats:
-        with np.errstate(over="ignore"):  # An infinite denominator gives the right limit.
-            return 1 / (1 + np.exp(-scores))
 
 
 class SquaredHinge(Loss):
@@ -102,8 +128,10 @@ class LeastSquares(Loss):
     """(s − b)²/2."""
 
     name = "least-squares"
+    labels = Labels(numbers=True)
+    link = IDENTITY
     curvature = 1.0
-    is_regression = True
+    is_of_residual = True
 
     def values(self, scores: Floats, labels: Floats) -> Floats:
         return (scores - labels) ** 2 / 2
@@ -122,3 +150,8 @@ class LeastSquares(Loss):
 
 
 LOSSES: dict[str, Loss] = {each.name: each for each in (Logistic(), SquaredHinge(), LeastSquares())}
+
+
+def link_of(loss: str) -> Link:
+    """For a name that is in no table, as for a loss with no link, a score stands for itself."""
+    return (LOSSES[loss].link if loss in LOSSES else None) or IDENTITY

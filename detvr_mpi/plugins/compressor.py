@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -10,12 +11,16 @@ import numpy as np
 from detvr_mpi import parts
 from detvr_mpi._utils.arrays import Bytes, Floats
 from detvr_mpi._utils.rng import Stream, generator
-from detvr_mpi.compressors.base import BatchCompressor
+from detvr_mpi.compressors.base import BatchCompressor, CompressorSpec
 from detvr_mpi.errors import InputError
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.plugins.guards import bytes_of, described, real_array, sendable, user_code
 from detvr_mpi.plugins.loader import instance_of
 from detvr_mpi.stepsizes.smoothness import MAX_FEATURES
+
+
+def compressor_spec(part: Any, name: str) -> CompressorSpec:
+    return CompressorSpec(partial(CompressorAdapter, part, name), is_unbiased=part.is_unbiased)
 
 
 class CompressorAdapter(BatchCompressor):

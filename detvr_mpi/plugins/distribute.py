@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from detvr_mpi._utils.arrays import Bytes
+from detvr_mpi.compressors import COMPRESSORS
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods import METHODS
 from detvr_mpi.plugins import digests
@@ -54,7 +55,7 @@ def restore_parts(recorded: Sequence[dict[str, Any]], tables: Sequence[Mapping[s
     for setting in BASES:
         given = {each: each for table in tables for each in listed(table.get(setting))}
         texts = [each[setting] for each in recorded if _is_in_use(setting, each)]
-        own = set(texts) - {RunSettings.compressor, *METHODS}
+        own = set(texts) - {*COMPRESSORS, *METHODS}
         if not all(isinstance(given.get(text), PluginRef) for text in own):
             flags += [flag_of(setting), ",".join(dict.fromkeys(texts))]
         for each in recorded:
@@ -132,9 +133,9 @@ class WorkerParts:
             return encode_json(str(error))
         return encode_json(None)
 
-    def resolve(self, text: str) -> str:
-        """The `PluginRef` with this text, or else the text, which names something built in."""
-        return self._found.get(text, text)
+    def resolve(self, value: Any) -> Any:
+        """The `PluginRef` whose text a setting is, or else the setting as it came."""
+        return self._found.get(value, value)
 
     def _at_hand(self, setting: str, text: str, checksum: str) -> PluginRef:
         given: Iterable[Any] = listed(self.settings.get(setting))

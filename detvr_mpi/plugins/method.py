@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from detvr_mpi.linalg.algebra import largest_ratio
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods.base import Clients, Exchange, MethodSpec, Server
 from detvr_mpi.objectives.base import BatchObjective
+from detvr_mpi.plugins.compressor import compressor_spec
 from detvr_mpi.plugins.guards import bytes_of, real_array, sendable, user_code
 from detvr_mpi.plugins.loader import PluginRef, class_of, instance_of, is_part
 from detvr_mpi.plugins.state import SharedState, State
@@ -27,30 +29,23 @@ from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 from detvr_mpi.transport.base import WrongLengthError
 
 
-def method_adapter(reference: PluginRef) -> MethodSpec:
-    """The engine's entry for the method."""
+def method_spec(reference: PluginRef) -> MethodSpec:
     half = instance_of(reference.part, reference)
     if not is_part(getattr(half, "client", None), parts.Client):
         raise InputError(f"{reference} needs an attribute client, which is a parts.Client")
-    uses: tuple[str, ...] = ()
+    spec = MethodSpec(ServerAdapter, ClientsAdapter, needs_unbiased=False, has_scalar_theory=True)
     if is_part(half.compressor, parts.Compressor):
-        uses = ("tau",)
+        name = f"{reference}, in {class_of(half.compressor).__name__}"
+        spec = replace(spec, also_uses=("tau",), compressor=compressor_spec(half.compressor, name))
     elif half.compressor == "flags":
-        uses = ("tau", "compressor", "indices", "values")
+        spec = replace(spec, also_uses=("tau", "compressor"))
     elif half.compressor is not None:
         raise InputError(f'{reference}: compressor must be a parts.Compressor, "flags" or None')
     if class_of(half).choose_gamma is parts.Method.choose_gamma:
-        return MethodSpec(ServerAdapter, ClientsAdapter, None, uses)
-    uses += ("shape", "certificate", "stepsize_scale", *["whiten"] * bool(uses))
-    return MethodSpec(
-        ServerAdapter, ClientsAdapter, partial(_choose_stepsize, reference), uses, "identity"
-    )
-
-
-def compressor_of(reference: PluginRef) -> Any:
-    """The compressor that the method brings with it, if any."""
-    compressor = instance_of(reference.part, reference).compressor
-    return compressor if is_part(compressor, parts.Compressor) else None
+        return spec
+    uses = (*spec.uses, "shape", "certificate", "stepsize_scale", *["whiten"] * bool(spec.uses))
+    rule = partial(_choose_stepsize, reference)
+    return replace(spec, stepsize_rule=rule, also_uses=uses, shape="identity")
 
 
 def _choose_stepsize(name: PluginRef, inputs: RuleInputs, settings: RunSettings) -> Stepsize:

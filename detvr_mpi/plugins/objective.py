@@ -9,9 +9,12 @@ from scipy import sparse
 
 from detvr_mpi import parts
 from detvr_mpi._utils.arrays import Floats, pack_triangle
+from detvr_mpi.datasets.conventions import Labels
+from detvr_mpi.datasets.limits import MAX_INDEX
 from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.errors import InputError
-from detvr_mpi.objectives.base import BatchObjective
+from detvr_mpi.objectives import ObjectiveSpec
+from detvr_mpi.objectives.base import BatchObjective, agreed_dimension
 from detvr_mpi.plugins import digests
 from detvr_mpi.plugins.guards import described, real_array, user_code
 from detvr_mpi.plugins.loader import PluginRef, instance_of
@@ -24,7 +27,28 @@ class _Term:
 
     def __init__(self, name: str, part: parts.Objective, weight: float) -> None:
         self._name, self._part, self._weight = name, part, weight
-        self.dimension: int = part.rows.shape[1]
+        self.dimension = self._stated("dimension", part.rows.shape[1])
+        if not (isinstance(self.dimension, int | np.integer) and 0 < self.dimension <= MAX_INDEX):
+            raise InputError(
+                f"{name}: dimension() is {self.dimension!r}, but must be a whole number from 1 to "
+                f"{MAX_INDEX:,}"
+            )
+
+    def _stated(self, method: str, default: Any) -> Any:
+        """An objective that has a plain attribute of this name does not mean it for the job."""
+        own = getattr(self._part, method)
+        if not callable(own) or getattr(own, "__func__", own) is getattr(parts.Objective, method):
+            return default
+        with user_code(self._name):
+            return own()
+
+    def initial(self) -> Floats | None:
+        if (result := self._stated("initial", ...)) is ...:
+            return None
+        source = f"{self._name}: the result of initial()"
+        if not np.isfinite(x := real_array(result, (self.dimension,), source)).all():
+            raise InputError(f"{source} must be finite")
+        return x if x.any() else None
 
     def value(self, x: Floats) -> Floats:
         with user_code(self._name):
@@ -62,38 +86,13 @@ class _Term:
 
 
 class ObjectiveAdapter(BatchObjective):
-    #: The rows that it was made from, if it was made by `of`.
-    shards: Shards | None = None
-
     def __init__(self, terms: Sequence[_Term]) -> None:
         self._terms = terms
-        self.clients, self.dimension = len(terms), terms[0].dimension
+        self.clients = len(terms)
+        self.dimension = agreed_dimension({term.dimension for term in terms})
 
-    @staticmethod
-    def of(
-        reference: PluginRef,
-        shards: Shards,
-        *,
-        lam: float,
-        intercept: bool = False,
-        rows_per_client: float | None = None,
-    ) -> "ObjectiveAdapter":
-        """With `rows_per_client`, each f_i is weighted by its client's rows over that number."""
-        rows, terms = shards.rows, []
-        matrix = sparse.csr_array(
-            (rows.entries, rows.columns, rows.starts), (len(rows), shards.features)
-        )
-        for first, size in zip(shards.client_starts, shards.sizes, strict=False):
-            own, labels = matrix[first : first + size], rows.labels[first : first + size].copy()
-            if intercept:
-                own = sparse.hstack([own, sparse.csr_array(np.ones((size, 1)))], format="csr")
-            part = instance_of(reference.part, reference)
-            reference.digests.append(digests.of_copy(part))
-            vars(part).update(rows=own, labels=labels, lam=lam)
-            terms.append(_Term(reference, part, size / (rows_per_client or size)))
-        objective = ObjectiveAdapter(terms)
-        objective.shards = shards
-        return objective
+    def initial(self) -> Floats | None:
+        return self._terms[0].initial()
 
     def values(self, x: Floats) -> Floats:
         return np.array([term.value(x) for term in self._terms])
@@ -115,3 +114,23 @@ class ObjectiveAdapter(BatchObjective):
 
     def single(self, client: int) -> BatchObjective:
         return ObjectiveAdapter([self._terms[client]])
+
+
+def objective_spec(reference: PluginRef, lam: float, intercept: bool = False) -> ObjectiveSpec:
+    def build(shards: Shards, rows_per_client: float | None = None) -> ObjectiveAdapter:
+        """With `rows_per_client`, each f_i is weighted by its client's rows over that number."""
+        rows, terms = shards.rows, []
+        matrix = sparse.csr_array(
+            (rows.entries, rows.columns, rows.starts), (len(rows), shards.features)
+        )
+        for first, size in zip(shards.client_starts, shards.sizes, strict=False):
+            own, labels = matrix[first : first + size], rows.labels[first : first + size].copy()
+            if intercept:
+                own = sparse.hstack([own, sparse.csr_array(np.ones((size, 1)))], format="csr")
+            part = instance_of(reference.part, reference)
+            reference.digests.append(digests.of_copy(part))
+            vars(part).update(rows=own, labels=labels, lam=lam)
+            terms.append(_Term(reference, part, size / (rows_per_client or size)))
+        return ObjectiveAdapter(terms)
+
+    return ObjectiveSpec(build, Labels(numbers=True), lam, intercept)

@@ -37,9 +37,9 @@ class Forecast:
 
 @np.errstate(all="ignore")
 def forecast(links: Links, study: Study, eps_sq: float, observer: Observer) -> list[Forecast]:
-    """For the target G_{K,D} ≤ ε². No built-in f is negative, so f(x⁰) bounds f(x⁰) − f*."""
+    """For the target G_{K,D} ≤ ε². Where f is never negative, f(x⁰) bounds f(x⁰) − f*."""
     setup = Setup(links, study, observer)
-    if study.problem.objective:
+    if setup.objective.loss is None:
         observer.note(
             f"the promised rounds hold only if {study.problem.objective} is never negative"
         )

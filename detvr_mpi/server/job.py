@@ -4,13 +4,13 @@ import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 
 import numpy as np
 
 from detvr_mpi.errors import InputError, JobError
 from detvr_mpi.logs.record import RunRecord, Status
 from detvr_mpi.logs.writer import LogFile, fresh_path, software
+from detvr_mpi.model import NOT_LINEAR
 from detvr_mpi.plugins.distribute import parts_checksum, parts_digests
 from detvr_mpi.plugins.loader import short_name
 from detvr_mpi.server.advice import SEPARABLE, advice_on
@@ -26,12 +26,10 @@ from detvr_mpi.server.resume import (
 )
 from detvr_mpi.server.stepsize_setup import separate_counter
 from detvr_mpi.server.test_set import HeldOut
-from detvr_mpi.settings import RunSettings, Study
+from detvr_mpi.settings import JobSettings, RunSettings, Study
 from detvr_mpi.study.expand import Given, build_study, config_of
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Account
-
-CHECKPOINT_EVERY = 30.0
 
 
 class NoLog:
@@ -44,17 +42,14 @@ class NoLog:
 
 
 def open_study(
-    tables: Sequence[Given],
-    out: Path | None,
-    overwrite: bool,
-    resume: Path | None,
-    note: Callable[[str], None],
+    tables: Sequence[Given], job: JobSettings, note: Callable[[str], None]
 ) -> tuple[Study, LogFile]:
     """A new study and a new log, or else those to `resume`. The caller closes the log."""
+    out, resume = job.out, job.resume
     if resume is None:
         study = build_study(tables, note)
         name = short_name(study.runs[0].method) if len(study.runs) == 1 else "study"
-        return study, LogFile.create(out or fresh_path(name), overwrite)
+        return study, LogFile.create(out or fresh_path(name), job.overwrite)
     if out is not None and out.resolve() != resume.resolve():
         raise InputError(
             f"--resume continues {resume} in place; leave out --out, or copy the log to {out} "
@@ -75,18 +70,18 @@ def run_job(
     log: LogFile | NoLog,
     command: str,
     observer: Observer,
-    checkpoint_every: float = CHECKPOINT_EVERY,
+    checkpoint_every: float = JobSettings.checkpoint_every,
     rows: RowsInMemory | None = None,
 ) -> list[RunRecord]:
     """Carry out the runs that the log has not finished, unless the observer stops them.
 
     The log is first written once all the input has proved sound.
     """
-    if not checkpoint_every >= 0:
-        raise InputError(f"--checkpoint-every is {checkpoint_every}, but it must be at least 0")
     test = study.problem.test
     held_out = None if test is None else HeldOut(test, study.problem, observer.note)
     setup = Setup(links, study, observer, rows)
+    if held_out and not setup.has_columns:
+        raise InputError(f"--test cannot score rows, as {NOT_LINEAR}")
     attributes = _attributes(links, setup, command)
     if isinstance(log, LogFile) and log.attributes:
         check_same_input(log, attributes, observer)
@@ -206,7 +201,7 @@ class _Job:
             split=problem.split,
             index_base=problem.conventions.index_base,
         )
-        if config["objective"]:
+        if self._setup.objective.loss is None:
             config.update(loss=None, regulariser=None)
         x = start.support.widen(start.origin)
         run = RunRecord(

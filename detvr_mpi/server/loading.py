@@ -12,7 +12,7 @@ import numpy as np
 from detvr_mpi._utils.arrays import NOTHING, Ints
 from detvr_mpi.datasets.catalogue import open_data
 from detvr_mpi.datasets.chunks import Chunk
-from detvr_mpi.datasets.conventions import Conventions, decide, needs_two_labels
+from detvr_mpi.datasets.conventions import Conventions, decide
 from detvr_mpi.datasets.folders import first_names, natural_order
 from detvr_mpi.datasets.in_memory import Table, settings_for_tables
 from detvr_mpi.datasets.index_base import LONGEST_COUNTS, IndexCounts, beyond_chance, evidence
@@ -23,6 +23,7 @@ from detvr_mpi.datasets.source import Batch, Source
 from detvr_mpi.datasets.survey import LONGEST_SURVEY, Survey
 from detvr_mpi.errors import InputError
 from detvr_mpi.settings import ProblemSettings
+from detvr_mpi.study.factory import objective_of
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.local import LocalLinks
 from detvr_mpi.transport.protocol import Request, decode_json, encode_json
@@ -60,13 +61,9 @@ def load_problem(
     links: Links,
     settings: ProblemSettings,
     note: Callable[[str], None],
-    check: Callable[[int, int], object] = lambda clients, features: None,
     rows: RowsInMemory | None = None,
 ) -> Problem:
-    """Leave every client with its rows: from memory if `rows` is given, or else from files.
-
-    `check` gets the numbers of clients and features once they are known, and may refuse them.
-    """
+    """Leave every client with its rows: from memory if `rows` is given, or else from files."""
     files: list[str] = []
     if isinstance(rows, Table):
         problem = _deal(links, rows, settings_for_tables(settings, [rows.features]))
@@ -77,7 +74,6 @@ def load_problem(
         problem = _open_shards(links, Path(settings.shards), files, settings)
     else:
         problem = _deal(links, open_data(settings.data, note), settings)
-    check(problem.clients, problem.features)
     conventions = problem.conventions
     reading = [conventions.features, conventions.index_base, conventions.positive_label]
     replies = links.gatherv(Request.PROBLEM, encode_json(reading), LONGEST_COUNTS)
@@ -85,7 +81,7 @@ def load_problem(
         counts = IndexCounts.decode_all(replies.tobytes())
         note(_zero_based(dict(zip(files, counts, strict=True)) if files else {}))
         conventions = replace(conventions, index_counts=IndexCounts.total(counts))
-    if conventions.is_regression:
+    if conventions.is_regression and objective_of(settings).labels.classes:
         note("the data has more than two labels, so this is a regression on their values")
     return replace(problem, conventions=conventions)
 
@@ -115,7 +111,7 @@ def _deal(links: Links, source: Source[Batch], settings: ProblemSettings) -> Pro
     clients = settings.clients or default_clients
     check_extent(clients, settings.features)
     block_sizes = _even_blocks(links, clients)
-    partition = Partition(source, clients, settings)
+    partition = Partition(source, clients, settings, objective_of(settings).labels)
     _assign(links, block_sizes)
     workers = np.repeat(np.arange(links.workers), block_sizes)
     for batch, owners in partition.batches():
@@ -164,9 +160,10 @@ def _check_clients(name: str, shards: int, settings: ProblemSettings) -> None:
 
 def _survey(links: Links, name: str, sources: Sequence[str], settings: ProblemSettings) -> Problem:
     """Have each client read its own source, and decide from what they report."""
-    request = encode_json([settings.positive_label, needs_two_labels(settings)])
+    labels = objective_of(settings).labels
+    request = encode_json([settings.positive_label, labels.must_be_two(settings)])
     surveys = Survey.decode_all(links.gatherv(Request.SURVEY, request, LONGEST_SURVEY).tobytes())
-    conventions = decide(name, dict(zip(sources, surveys, strict=True)), settings)
+    conventions = decide(name, dict(zip(sources, surveys, strict=True)), settings, labels)
     check_extent(len(sources), conventions.features)
     checksum = hashlib.sha256(b"".join(survey.digest for survey in surveys)).hexdigest()
     return Problem(name, checksum, None, [survey.rows for survey in surveys], conventions)

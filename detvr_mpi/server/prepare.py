@@ -9,25 +9,28 @@ from typing import NamedTuple
 import numpy as np
 
 from detvr_mpi import kernels
-from detvr_mpi._utils.arrays import NOTHING, Arrays, Floats, to_bytes
+from detvr_mpi._utils.arrays import FLOAT_SIZE, NOTHING, Arrays, Floats, to_bytes, to_floats
 from detvr_mpi._version import __version__
 from detvr_mpi.errors import InputError
 from detvr_mpi.methods.base import Server
 from detvr_mpi.methods.scaling.coordinates import Scaling, Support
+from detvr_mpi.objectives import ObjectiveSpec
+from detvr_mpi.objectives.base import agreed_dimension
 from detvr_mpi.plugins.distribute import share_parts
 from detvr_mpi.server import checkpoints
 from detvr_mpi.server.gap.meter import GapMeter
 from detvr_mpi.server.loading import RowsInMemory, load_problem
 from detvr_mpi.server.observer import Observer
-from detvr_mpi.server.stepsize_setup import StepsizeCache, separate_counter
+from detvr_mpi.server.stepsize_setup import Space, StepsizeCache, separate_counter
 from detvr_mpi.settings import ProblemSettings, RunSettings, Study
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.study.array_files import read_origin, read_shape
+from detvr_mpi.study.briefing import encode_settings
 from detvr_mpi.study.defaults import sized
-from detvr_mpi.study.expand import check_problem, essentials
-from detvr_mpi.study.factory import compressor_for, encode_settings, method_of
+from detvr_mpi.study.expand import check_curvature, essentials
+from detvr_mpi.study.factory import compressor_for, method_of, objective_of
 from detvr_mpi.transport.base import Links
-from detvr_mpi.transport.protocol import Account, Request, decode_json, encode_json
+from detvr_mpi.transport.protocol import Account, Request, decode_json
 
 
 class Start(NamedTuple):
@@ -51,22 +54,21 @@ class Setup:
     def __init__(
         self, links: Links, study: Study, observer: Observer, rows: RowsInMemory | None = None
     ) -> None:
-        check_problem(study.problem)
+        self._links, self.objective = links, objective_of(study.problem)
         runs = [essentials(run) for run in study.runs]
-        note_once = cache(observer.note)
-
-        def size(clients: int, features: int) -> None:
-            self.dimension = features + study.problem.intercept
-            runs[:] = dict.fromkeys(sized(run, clients, self.dimension, note_once) for run in runs)
-
-        self._links = links
-        self.kernel = _greet(links, observer)
+        check_curvature(self.objective, runs)
+        self.kernel = _greet(links, self.objective, observer)
         share_parts(links, Study(study.problem, tuple(runs)))
         with separate_counter(links) as self._loading:
-            self.problem = load_problem(links, study.problem, observer.note, size, rows)
-            self._send_objective(study.problem)
+            self.problem = load_problem(links, study.problem, observer.note, rows)
+            self.dimension, self._initial = self._build_objective(study.problem)
+        self.has_columns = self.dimension == self.problem.features + study.problem.intercept
+        if not self.has_columns:
+            self.objective = replace(self.objective, intercept=False)
+        count, note_once = self.problem.clients, cache(observer.note)
+        runs = list(dict.fromkeys(sized(run, count, self.dimension, note_once) for run in runs))
         # A resumed job must deal the rows among as many clients, whatever its ranks.
-        clients = self.problem.clients if study.problem.shards is None else None
+        clients = count if study.problem.shards is None else None
         self.study = Study(replace(study.problem, clients=clients), tuple(runs))
         self._origins = {
             name: read_origin(name, self.dimension) for name in {run.x0 for run in runs} if name
@@ -74,13 +76,13 @@ class Setup:
         sizes = np.array(self.problem.client_rows, np.float64)
         weights = sizes if study.problem.weighting == "rows" else np.ones_like(sizes)
         self._weights = weights / weights.sum()
-        self.cache = StepsizeCache(
-            links, self.study.problem, self._weights, self.dimension, self._origins.values()
-        )
+        space = Space(self.dimension, self.has_columns, self._initial, [*self._origins.values()])
+        self.cache = StepsizeCache(links, self.objective, self._weights, space)
         observer.loaded(self.problem, f"{links.description}, {self.kernel} kernel")
 
     def origin(self, settings: RunSettings) -> Floats:
-        return self._origins[settings.x0] if settings.x0 else np.zeros(self.dimension)
+        given = self._origins[settings.x0] if settings.x0 else self._initial
+        return np.zeros(self.dimension) if given is None else given
 
     def numbers_checksum(self) -> str | None:
         """A digest of the starting points and shapes that come from files, if any do."""
@@ -104,9 +106,10 @@ class Setup:
         if method.is_scaled:
             support, scaling, more = self.cache.coordinates()
             counters += more
-        origin = support.narrow(self.origin(settings)) if settings.x0 else np.zeros(len(support))
+        has_origin = bool(settings.x0) or self._initial is not None
+        origin = support.narrow(self.origin(settings)) if has_origin else np.zeros(len(support))
         saved = checkpoints.part(checkpoint or {}, checkpoints.SERVER)
-        x, is_placed = origin, bool(saved or settings.x0)
+        x, is_placed = origin, bool(saved or has_origin)
         if scaling is not None and checkpoint:
             if kept := checkpoints.part(checkpoint, checkpoints.SCALING):
                 scaling = Scaling.restore(kept)
@@ -118,8 +121,8 @@ class Setup:
 
         matrix = stepsize.matrix if stepsize else None
         compressor = compressor_for(settings, self.dimension, matrix)
-        clients, problem = self.problem.clients, self.study.problem
-        server = method.server(x, stepsize, compressor, settings, clients, problem, scaling)
+        clients = self.problem.clients
+        server = method.server(x, stepsize, compressor, settings, clients, self.objective, scaling)
         if saved:
             server.restore(saved)
         do_clients_step = method.clients.needs_stepsize or settings.downlink == "changes"
@@ -149,21 +152,21 @@ class Setup:
                     self._links.counter.record(Account.MONITOR, up, down)
             return support, scaling
 
-        return GapMeter(self._links, self.study.problem, self._weights, coordinates)
+        return GapMeter(self._links, self.objective, self._weights, coordinates)
 
-    def _send_objective(self, settings: ProblemSettings) -> None:
-        unusual = {
-            name: getattr(settings, name)
-            for name in ("loss", "regulariser", "objective", "intercept")
-            if getattr(settings, name) != getattr(ProblemSettings, name)
-        }
-        if settings.weighting == "rows":
-            unusual["rows_per_client"] = sum(self.problem.client_rows) / self.problem.clients
-        message = [settings.lam, unusual] if unusual else [settings.lam]
-        self._links.broadcast(Request.OBJECTIVE, encode_json(message))
+    def _build_objective(self, settings: ProblemSettings) -> tuple[int, Floats | None]:
+        """Have the clients build it. Returns the length of x, and x⁰ unless that is zero."""
+        links, clients = self._links, self.problem.clients
+        rows = sum(self.problem.client_rows) / clients if settings.weighting == "rows" else None
+        request = encode_settings(settings, rows_per_client=rows)
+        stated = links.gatherv(Request.OBJECTIVE, request, 4).view(np.uint32).tolist()
+        usual = [self.problem.features + settings.intercept] * (clients - len(stated))
+        dimension = agreed_dimension(stated + usual)
+        x = links.gatherv(Request.INITIAL, NOTHING, FLOAT_SIZE * dimension) if stated else NOTHING
+        return dimension, to_floats(x) if len(x) else None
 
 
-def _greet(links: Links, observer: Observer) -> str:
+def _greet(links: Links, objective: ObjectiveSpec, observer: Observer) -> str:
     """Check that all ranks run this version, and return the name of their kernel."""
     hellos = [
         decode_json(reply) for reply in links.scatter(Request.HELLO, [NOTHING] * links.workers)
@@ -180,4 +183,6 @@ def _greet(links: Links, observer: Observer) -> str:
             f"the slower NumPy kernel serves{'' if len(names) == 1 else ' on some ranks'}, as the "
             "compiled one was not built; to get it, install a C compiler and reinstall detvr-mpi"
         )
+    if objective.loss and objective.regulariser:
+        names.add(kernels.having(objective.loss, objective.regulariser).NAME)
     return " and ".join(sorted(names))

@@ -12,9 +12,18 @@ from detvr_mpi.logs.writer import LogFile
 from detvr_mpi.plugins import digests
 from detvr_mpi.plugins.distribute import restore_parts, with_parts
 from detvr_mpi.server.observer import Observer
-from detvr_mpi.settings import ProblemSettings, RunSettings, Study, flag_of, listed
+from detvr_mpi.settings import (
+    PROBLEM_SETTINGS,
+    RUN_SETTINGS,
+    SETTINGS,
+    ProblemSettings,
+    RunSettings,
+    Study,
+    flag_of,
+    listed,
+)
 from detvr_mpi.study.defaults import sized
-from detvr_mpi.study.expand import PROBLEM_SETTINGS, RUN_SETTINGS, Given, applies, build_study
+from detvr_mpi.study.expand import Given, applies, build_study
 
 _VALUES_SPELT = 8
 
@@ -36,10 +45,11 @@ def continued_study(log: LogFile, tables: Sequence[Given]) -> Study:
     if len(set(runs)) < len(runs):
         differences.append("some of its runs would become the same")
     if differences:
+        rules = {name: setting.on_resume.words for name, setting in SETTINGS.items()}
+        allowed = "".join(f"{words} {flag_of(name)}, " for name, words in rules.items() if words)
         raise InputError(
-            f"cannot resume {log.path}: {'; '.join(differences)}. A resumed job may only have more "
-            "--rounds, a smaller --tol, another --stop, --log-every or --test, or new places for "
-            "its files"
+            f"cannot resume {log.path}: {'; '.join(differences)}. A resumed job may only have "
+            f"{allowed}or new places for its files"
         )
     return Study(problem, _as_given(runs, tables))
 
@@ -77,14 +87,16 @@ def _continued_problem(
     problem: ProblemSettings, table: Given, first: RunRecord, differences: list[str]
 ) -> ProblemSettings:
     """The rows may have moved; their checksum tells whether they are the same."""
-    free = ("test", "data" if problem.shards is None else "shards")
+    other_source = "shards" if problem.shards is None else "data"
     for name in PROBLEM_SETTINGS:
         given, before = table.get(name), getattr(problem, name)
         if before is None:
             before = first.config.get(name)  # A default that was worked out from the data.
-        if given is not None and name in free:
+        if given in (None, before):
+            continue
+        if name != other_source and _may_become(name, before, given):
             problem = replace(problem, **{name: given})
-        elif given not in (None, before):
+        else:
             differences.append(_difference(name, [given], [before]))
     return problem
 
@@ -131,19 +143,7 @@ def _under_tables(
 
 
 def _may_become(name: str, old: Any, new: Any) -> bool:
-    """Files of numbers may move, as `check_same_input` compares what they hold."""
-    match name:
-        case "rounds":
-            return new >= old
-        case "tol":
-            return new <= old
-        case "log_every" | "stop":
-            return True
-        case "x0":
-            return (old is None) == (new is None)
-        case "shape" if all(str(shape).startswith("file:") for shape in (old, new)):
-            return True
-    return new == old
+    return SETTINGS[name].on_resume.allows(old, new)
 
 
 def _difference(name: str, given: list[Any], before: list[Any]) -> str:

@@ -10,8 +10,8 @@ from detvr_mpi.coding.levels import LEVEL_LIMIT, size_of
 from detvr_mpi.methods.scaling import messages
 from detvr_mpi.methods.scaling.coordinates import Centring, Scaling, Support
 from detvr_mpi.methods.scaling.statistics import unusual
-from detvr_mpi.objectives import LOSSES, REGULARISERS
-from detvr_mpi.settings import ProblemSettings
+from detvr_mpi.objectives import ObjectiveSpec
+from detvr_mpi.objectives.regularisers import L2
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Request
 
@@ -26,11 +26,11 @@ _DISAGREEMENT = 32
 
 
 def choose_support(
-    links: Links, features: int, problem: ProblemSettings, origins: Iterable[Floats]
+    links: Links, features: int, objective: ObjectiveSpec, origins: Iterable[Floats]
 ) -> Support:
     """The features that occur or start away from zero, if they are at most half of them all."""
-    whole, width = Support(features), features - problem.intercept
-    if width <= _FEW or problem.objective is not None:
+    whole, width = Support(features), features - objective.intercept
+    if width <= _FEW or objective.loss is None:
         return whole
     counts = links.broadcast(Request.COUNT, NOTHING, 4).view(np.uint32)[:, 0].astype(np.int64)
     if counts.sum() > width / 2 and counts.max() > _SCATTERED * width:
@@ -47,7 +47,7 @@ def choose_support(
 
 
 def choose_scaling(
-    links: Links, features: int, problem: ProblemSettings, weights: Floats
+    links: Links, features: int, objective: ObjectiveSpec, weights: Floats
 ) -> Scaling:
     """For the `features` of the support. `weights` has each client's share in f."""
     channel = messages.descriptions(len(weights), features)
@@ -55,27 +55,27 @@ def choose_scaling(
     del channel
     roots, typicals = _sizes(levels).T
     is_offset = np.zeros(features, bool)
-    if problem.intercept:
+    if objective.intercept:
         is_offset = np.einsum("i,ij->j", weights, codes & 1) >= 0.5
         codes >>= 1
     squares, is_in_doubt = _pooled_squares(typicals, codes)
 
     # Among moments the labels have the intercept's place.
     is_asked = is_offset | is_in_doubt
-    if problem.intercept:
-        is_asked[-1] = is_offset[-1] = not problem.objective and LOSSES[problem.loss].is_regression
+    if objective.intercept:
+        is_asked[-1] = is_offset[-1] = bool(objective.loss and objective.loss.is_of_residual)
         squares[-1] = 1
     centring = Centring()
     if len(asked := np.flatnonzero(is_asked)):
         means, variances = _pooled_moments(links, asked, weights)
         is_centred = is_offset[asked] & (means**2 > variances)
-        is_column = asked < features - problem.intercept
+        is_column = asked < features - objective.intercept
         squares[asked[is_column]] = np.where(is_centred, variances, variances + means**2)[is_column]
         label_mean = float(means[is_centred & ~is_column].sum())
         centring = Centring(
             asked[is_centred & is_column], means[is_centred & is_column], label_mean
         )
-    return Scaling(centring, *_scales(squares, float(np.mean((roots / typicals) ** 2)), problem))
+    return Scaling(centring, *_scales(squares, float(np.mean((roots / typicals) ** 2)), objective))
 
 
 def _sizes(levels: NDArray[np.integer]) -> Floats:
@@ -106,18 +106,18 @@ def _pooled_moments(links: Links, columns: Ints, weights: Floats) -> tuple[Float
     return means, weights @ (_sizes(moments["level"]) ** 2 + (moments["mean"] - means) ** 2)
 
 
-def _scales(squares: Floats, trace: float, problem: ProblemSettings) -> tuple[Indices, Floats]:
+def _scales(squares: Floats, trace: float, objective: ObjectiveSpec) -> tuple[Indices, Floats]:
     """The exponents and the prior. `trace` is the losses' total curvature at features of size 1."""
     features, is_known = len(squares), (squares > 0) & (squares < np.inf)
     logs = np.log2(squares, where=is_known, out=np.zeros(features)) / 2
     typical = float(np.median(logs[is_known])) if is_known.any() else 0.0
     relative = np.ldexp(1.0, 2 * unusual(np.where(is_known, logs - typical, 0)))
     trace = max(trace * 4**typical, 1e-200)
-    ridge = problem.lam * REGULARISERS[problem.regulariser].curvature
+    ridge = objective.lam * (objective.regulariser or L2).curvature  # A guess, if it is unknown.
     whole = relative.copy()
-    whole[: features - problem.intercept] += ridge / trace * features
+    whole[: features - objective.intercept] += ridge / trace * features
     logs = np.log2(whole) / 2
     exponents = unusual(logs - np.median(logs))
-    if problem.objective is not None:  # Its regulariser is learnt along with its losses.
+    if objective.regulariser is None:  # It is learnt along with the losses.
         relative, trace = whole / np.median(whole), trace + ridge
     return exponents, trace * np.ldexp(relative, -2 * exponents)

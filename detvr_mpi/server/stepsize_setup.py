@@ -1,6 +1,6 @@
 """The set-up that runs share: a piece is worked out once, and charged to each run that needs it."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -12,10 +12,11 @@ from detvr_mpi._utils.arrays import NOTHING, Floats, to_bytes, triangle_size
 from detvr_mpi.datasets.limits import check_gradients
 from detvr_mpi.linalg.krylov import Product
 from detvr_mpi.linalg.matrix import Matrix
-from detvr_mpi.methods.scaling.coordinates import Scaling, Support
+from detvr_mpi.methods.scaling.coordinates import Centring, Scaling, Support
+from detvr_mpi.objectives import ObjectiveSpec
 from detvr_mpi.server.monitor import exact_mean, gather
 from detvr_mpi.server.scaling import choose_scaling, choose_support
-from detvr_mpi.settings import COMMON_SETTINGS, ProblemSettings, RunSettings
+from detvr_mpi.settings import SETTINGS, RunSettings
 from detvr_mpi.stepsizes import shapes
 from detvr_mpi.stepsizes.certificate import Condition, ExactCondition, ScalarCondition
 from detvr_mpi.stepsizes.minima import least_value
@@ -48,22 +49,24 @@ class _Piece(NamedTuple):
     needs: set[Hashable]
 
 
-class StepsizeCache:
-    """`weights` has each client's share in f, and `origins` every x⁰ that is not zero."""
+class Space(NamedTuple):
+    """What x is. It `has_columns` if it has an entry for each column, as a linear model's does.
 
-    def __init__(
-        self,
-        links: Links,
-        problem: ProblemSettings,
-        weights: Floats,
-        dimension: int,
-        origins: Collection[Floats],
-    ) -> None:
-        self._links = links
-        self._problem = problem
-        self._weights = weights
-        self._origins = origins
-        self._dimension = dimension
+    `initial` is the objective's x⁰, unless that is zero, and `origins` has those of `--x0`.
+    """
+
+    dimension: int
+    has_columns: bool
+    initial: Floats | None
+    origins: list[Floats]
+
+
+class StepsizeCache:
+    """`weights` has each client's share in f."""
+
+    def __init__(self, links: Links, objective: ObjectiveSpec, weights: Floats, x: Space) -> None:
+        self._links, self._objective, self._weights = links, objective, weights
+        self._dimension, self._has_columns, self._initial, self._origins = x
         self._pieces: dict[Hashable, _Piece] = {}
         self._needs: set[Hashable] = set()
 
@@ -72,7 +75,8 @@ class StepsizeCache:
         if method_of(settings.method).stepsize_rule is None:
             return None, []
         self._needs = set()
-        idle = {name: getattr(RunSettings, name) for name in COMMON_SETTINGS if name != "method"}
+        idle = {name: each.default for name, each in SETTINGS.items() if each.is_common}
+        del idle["method"]
         stepsize = self._once(self._choose_stepsize, replace(settings, **idle))
         return stepsize, [self._pieces[key].counter for key in self._needs]
 
@@ -93,13 +97,15 @@ class StepsizeCache:
         return self._pieces[key].value
 
     def _support(self) -> Support:
-        support = choose_support(self._links, self._dimension, self._problem, self._origins)
+        support = choose_support(self._links, self._dimension, self._objective, self._origins)
         check_gradients(len(self._weights), len(support))
         return support
 
     def _scaling(self) -> Scaling:
         dimension = len(self._once(self._support))
-        return choose_scaling(self._links, dimension, self._problem, self._weights)
+        if not self._has_columns:
+            return Scaling(Centring(), np.zeros(dimension, np.int32), np.ones(dimension))
+        return choose_scaling(self._links, dimension, self._objective, self._weights)
 
     def _choose_stepsize(self, settings: RunSettings) -> Stepsize:
         rule, is_exact = method_of(settings.method).stepsize_rule, settings.certificate == "exact"
@@ -155,4 +161,4 @@ class StepsizeCache:
         """f* − mean f_i*, which rounding or another local minimum could otherwise make negative."""
         alone = float(gather(self._links, Request.MINIMUM, NOTHING, 1).mean())
         exact = partial(exact_mean, self._links, Request.PROBE, self._dimension)
-        return max(0.0, least_value(exact, self._dimension) - alone)
+        return max(0.0, least_value(exact, self._dimension, self._initial) - alone)

@@ -10,7 +10,7 @@ from detvr_mpi.datasets.held_out import read_held_out
 from detvr_mpi.datasets.libsvm.reader import LibsvmFile
 from detvr_mpi.errors import InputError
 from detvr_mpi.logs.record import RunRecord, Status
-from detvr_mpi.model import Model
+from detvr_mpi.model import model_of
 from detvr_mpi.settings import ProblemSettings
 
 
@@ -20,7 +20,6 @@ class HeldOut:
     def __init__(
         self, argument: str, settings: ProblemSettings, note: Callable[[str], None]
     ) -> None:
-        self._loss = settings.objective or settings.loss
         self._index_base = settings.index_base
         self._note = note
         self._path = locate(argument, note)
@@ -52,7 +51,7 @@ class HeldOut:
         run.test_loss = run.test_accuracy = None
         if run.status is Status.DIVERGED:
             return
-        model = Model.from_iterate(run.x, self._loss, self._conventions)
+        model = model_of(run.x, run.config, self._conventions)
         try:
             self._file.check_unchanged()
             quality = model.evaluate(self._path, index_base=self._index_base, note=lambda _: None)

@@ -15,12 +15,13 @@ _ALONE = {"maxiter": 5000, "ftol": 1e-15, "gtol": 1e-10}
 def least_value(
     function: Callable[[Floats], tuple[float, Floats]],
     dimension: int,
+    start: Floats | None = None,
     options: dict[str, float] = _SHARED,
 ) -> float:
-    """Where L-BFGS ends from zero, on a function that gives its value and gradient."""
+    """Where L-BFGS ends from the start or zero, on a function that gives its value and gradient."""
     from scipy.optimize import minimize  # Few runs need it, and it is slow to import.
 
-    start = np.zeros(dimension)
+    start = np.zeros(dimension) if start is None else start
     return float(minimize(function, start, jac=True, method="L-BFGS-B", options=options).fun)
 
 
@@ -31,4 +32,4 @@ def least_value_alone(client: BatchObjective) -> float:
         values, gradients = client.values_and_gradients(x)
         return float(values[0]), gradients[0]
 
-    return least_value(function, client.dimension, _ALONE)
+    return least_value(function, client.dimension, client.initial(), _ALONE)

@@ -15,6 +15,12 @@ RULES = {
     "paper": "the formula of the paper's experiments",
 }
 
+# The settings that each family of rules reads.
+GD_USES = ("certificate", "stepsize_scale")
+MARINA_USES = (*GD_USES, "rule", "p")
+DASHA_USES = (*GD_USES, "rule", "momentum")
+CGD_USES = (*GD_USES, "eps_sq", "horizon")
+
 
 def det_marina(inputs: RuleInputs, settings: RunSettings) -> Stepsize:
     return _marina_family(_sketching_gradients(inputs), settings, paper.det_marina)

@@ -1,4 +1,4 @@
-"""The defaults and the limits that depend on the numbers of clients and features."""
+"""The defaults and the limits that depend on the numbers of clients and of variables."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,12 +7,11 @@ from detvr_mpi._utils.arrays import FLOAT_SIZE
 from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.datasets.limits import check_gradients
 from detvr_mpi.errors import InputError
-from detvr_mpi.plugins.loader import PluginRef
 from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes import smoothness
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.study.expand import applies
-from detvr_mpi.study.factory import compressor_for, method_of
+from detvr_mpi.study.factory import compressor_for, compressor_of, method_of
 
 
 def sized(
@@ -58,7 +57,7 @@ def _with_plain_values(settings: RunSettings) -> RunSettings:
 def _share_sent(settings: RunSettings, dimension: int) -> float:
     """τ/d. Where that is 1 or says nothing, a message's share of the bytes of a full gradient."""
     assert settings.tau is not None
-    if settings.tau < dimension and not isinstance(settings.compressor, PluginRef):
+    if settings.tau < dimension and compressor_of(settings).keeps_tau_entries:
         return settings.tau / dimension
     compressor = compressor_for(replace(settings, indices="seeded"), dimension)
     assert compressor is not None
@@ -88,8 +87,7 @@ def _with_shape(
                 f"--shape {shape} is whitened, which {settings.method} cannot be; use det-marina "
                 "or det-dasha, or another shape"
             )
-    # The scalar theory of a user's method holds in the norm of W if its messages are whitened.
-    if kind == "lowrank" or (isinstance(settings.method, PluginRef) and kind != "identity"):
+    if kind == "lowrank" or (method.has_scalar_theory and kind != "identity"):
         settings = replace(settings, whiten="whiten" in method.uses)
     return replace(settings, shape=shape)
 

@@ -1,26 +1,34 @@
 """From settings that may be lists to the runs of a study."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from itertools import product
 from typing import Any
 
-from detvr_mpi.compressors import check_options
+from detvr_mpi.compressors import COMPRESSORS, check_options
 from detvr_mpi.errors import InputError, choose
-from detvr_mpi.objectives import LOSSES, REGULARISERS
+from detvr_mpi.methods import METHODS
+from detvr_mpi.objectives import ObjectiveSpec
 from detvr_mpi.plugins.distribute import with_parts
-from detvr_mpi.plugins.loader import PluginRef
-from detvr_mpi.settings import COMMON_SETTINGS, ProblemSettings, RunSettings, Study, flag_of, listed
+from detvr_mpi.settings import (
+    PROBLEM_SETTINGS,
+    RUN_SETTINGS,
+    SETTINGS,
+    ProblemSettings,
+    RunSettings,
+    Study,
+    flag_of,
+    listed,
+)
 from detvr_mpi.stepsizes.rules import RULES
 from detvr_mpi.stepsizes.shapes import parse_shape
-from detvr_mpi.study.factory import method_of
+from detvr_mpi.study.factory import compressor_of, method_of
 
 #: Settings by name. That of a run may be a list, which stands for a run with each value.
 Given = Mapping[str, Any]
 
 MAX_RUNS = 10_000
-PROBLEM_SETTINGS = tuple(field.name for field in fields(ProblemSettings))
-RUN_SETTINGS = tuple(field.name for field in fields(RunSettings))
 
 
 def build_study(tables: Sequence[Given], note: Callable[[str], None]) -> Study:
@@ -37,26 +45,25 @@ def build_study(tables: Sequence[Given], note: Callable[[str], None]) -> Study:
     methods = list(dict.fromkeys(run.method for run in runs))
     for name in RUN_SETTINGS:
         if any(name in table for table in tables) and not any(applies(name, run) for run in runs):
-            users = [run for run in runs if name in method_of(run.method).uses]
-            parts = dict.fromkeys(run.compressor for run in users) or methods
+            is_a_compressors = any(name in each.uses for each in COMPRESSORS.values())
+            takers = [run for run in runs if is_a_compressors and applies("compressor", run)]
+            parts = dict.fromkeys(run.compressor for run in takers) or methods
             note(f"{flag_of(name)} has no effect on {' or '.join(parts)}")
     return Study(problem, tuple(runs))
 
 
 def applies(name: str, settings: RunSettings) -> bool:
+    """Whether the setting has a say in this run."""
     uses = method_of(settings.method).uses
-    if name in ("indices", "values") and isinstance(settings.compressor, PluginRef):
-        return name in uses and "compressor" not in uses
-    return name in COMMON_SETTINGS or name in uses
+    if "compressor" in uses:
+        uses += compressor_of(settings).uses
+    return SETTINGS[name].is_common or name in uses
 
 
 def essentials(settings: RunSettings) -> RunSettings:
     """The same run, with the default for each setting that its method ignores."""
     choose(RULES, settings.rule, "--rule")
-    if not (settings.compressor == "rand-tau" or isinstance(settings.compressor, PluginRef)):
-        raise InputError(
-            f"--compressor {settings.compressor!r} is unknown; give rand-tau, or FILE.py:NAME"
-        )
+    compressor_of(settings)
     check_options(settings.indices, settings.values or "float64")
     if settings.shape is not None:
         parse_shape(settings.shape)
@@ -64,9 +71,15 @@ def essentials(settings: RunSettings) -> RunSettings:
     return replace(settings, **{name: getattr(RunSettings, name) for name in ignored})
 
 
-def check_problem(problem: ProblemSettings) -> None:
-    choose(LOSSES, problem.loss, "--loss")
-    choose(REGULARISERS, problem.regulariser, "--regulariser")
+def check_curvature(objective: ObjectiveSpec, runs: Sequence[RunSettings]) -> None:
+    """A stepsize rule needs a smoothness matrix, which a loss has if its curvature is bounded."""
+    needy = [run.method for run in runs if method_of(run.method).stepsize_rule]
+    if needy and objective.loss and objective.loss.curvature == math.inf:
+        others = [name for name in METHODS if not METHODS[name].stepsize_rule]
+        raise InputError(
+            f"{needy[0]} needs a bound on the curvature for its stepsize, and the "
+            f"{objective.loss.name} loss has none; use --method {' or '.join(others)}"
+        )
 
 
 def config_of(settings: RunSettings) -> dict[str, Any]:

@@ -1,37 +1,62 @@
-"""What the server and the client ranks each build from the same settings, and how those travel."""
+"""From a setting's text to its part, alike on the server and on the workers.
 
-from collections.abc import Callable
+This is the one place that tells a name in a table from a part of the user's own. Both become the
+same kind of spec, which is all that a job looks at.
+"""
 
-from detvr_mpi._utils.arrays import Bytes
-from detvr_mpi.compressors import build_compressor
-from detvr_mpi.compressors.base import BatchCompressor
+from collections.abc import Collection
+
+from detvr_mpi.compressors import COMPRESSORS, IS_SEEDED
+from detvr_mpi.compressors.base import BatchCompressor, CompressorSpec
 from detvr_mpi.compressors.whitened import Whitened
 from detvr_mpi.errors import InputError, choose
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods import METHODS
 from detvr_mpi.methods.base import MethodSpec
-from detvr_mpi.plugins.compressor import CompressorAdapter
-from detvr_mpi.plugins.loader import PluginRef, class_of
-from detvr_mpi.plugins.method import compressor_of, method_adapter
-from detvr_mpi.settings import RunSettings
-from detvr_mpi.transport.protocol import decode_json, encode_json
+from detvr_mpi.objectives import LOSSES, REGULARISERS, ObjectiveSpec, linear_spec
+from detvr_mpi.plugins.compressor import compressor_spec
+from detvr_mpi.plugins.loader import PluginRef
+from detvr_mpi.plugins.method import method_spec
+from detvr_mpi.settings import SETTINGS, ProblemSettings, RunSettings
+from detvr_mpi.stepsizes.rules import RULES
+from detvr_mpi.stepsizes.shapes import SHAPES
 
-# The settings that clients are told, if they differ from these.
-_USUAL = {
-    "tau": None,
-    "whiten": False,
-    "indices": "sent",
-    "values": "float64",
-    "downlink": "full",
-    "compressor": "rand-tau",
+#: The settings whose values are names in a table.
+TABLES: dict[str, Collection[str]] = {
+    "loss": LOSSES,
+    "regulariser": REGULARISERS,
+    "method": METHODS,
+    "shape": SHAPES,
+    "rule": RULES,
+    "compressor": COMPRESSORS,
+    "indices": IS_SEEDED,
 }
 
 
+def help_on(name: str) -> str:
+    """A setting's help, with the names that it takes and what a default of None stands for."""
+    setting = SETTINGS[name]
+    text = setting.help.replace("{names}", ", ".join(TABLES.get(name, ())))
+    return f"{text} (default: {setting.implied})" if setting.implied else text
+
+
+def objective_of(problem: ProblemSettings) -> ObjectiveSpec:
+    if isinstance(problem.objective, PluginRef):
+        from detvr_mpi.plugins.objective import objective_spec  # It needs SciPy.
+
+        return objective_spec(problem.objective, problem.lam, problem.intercept)
+    return linear_spec(problem.loss, problem.regulariser, problem.lam, problem.intercept)
+
+
 def method_of(name: str) -> MethodSpec:
-    """The entry of a built-in method, or of the user's own."""
-    return (
-        method_adapter(name) if isinstance(name, PluginRef) else choose(METHODS, name, "--method")
-    )
+    return method_spec(name) if isinstance(name, PluginRef) else choose(METHODS, name, "--method")
+
+
+def compressor_of(settings: RunSettings) -> CompressorSpec:
+    """The one that `--compressor` names."""
+    if isinstance(name := settings.compressor, PluginRef):
+        return compressor_spec(name.part, name)
+    return choose(COMPRESSORS, name, "--compressor", "or give FILE.py:NAME")
 
 
 def compressor_for(
@@ -40,41 +65,14 @@ def compressor_for(
     """The run's compressor, if it has one. A whitened one works in the root of `basis`."""
     if settings.tau is None:
         return None
-    compressor: BatchCompressor
-    method, chosen = settings.method, settings.compressor
-    if isinstance(method, PluginRef) and (part := compressor_of(method)):
-        name = f"{method}, in {class_of(part).__name__}"
-        compressor = CompressorAdapter(
-            part, name, dimension, settings.tau, settings.seed, first_client
+    method = method_of(settings.method)
+    spec = method.compressor or compressor_of(settings)
+    if method.needs_unbiased and not spec.is_unbiased:
+        raise InputError(
+            f"{settings.method} needs an unbiased compressor, and {settings.compressor} is not one"
         )
-    elif isinstance(chosen, PluginRef):
-        if not (chosen.part.is_unbiased or isinstance(method, PluginRef)):
-            raise InputError(f"{method} needs an unbiased compressor, and {chosen} is not one")
-        compressor = CompressorAdapter(
-            chosen.part, chosen, dimension, settings.tau, settings.seed, first_client
-        )
-    else:
-        compressor = build_compressor(
-            dimension,
-            tau=settings.tau,
-            seed=settings.seed,
-            indices=settings.indices,
-            values=settings.values or "float64",
-            first_client=first_client,
-        )
+    options = {name: value for name in spec.uses if (value := getattr(settings, name)) is not None}
+    compressor = spec.build(
+        dimension, tau=settings.tau, seed=settings.seed, first_client=first_client, **options
+    )
     return Whitened(compressor, basis) if settings.whiten and basis is not None else compressor
-
-
-def encode_settings(settings: RunSettings) -> Bytes:
-    """Only what the client half of a method may depend on, as it counts among the run's bytes."""
-    values = {name: getattr(settings, name) for name in _USUAL}
-    unusual = {name: value for name, value in values.items() if value not in (None, _USUAL[name])}
-    return encode_json([settings.method, settings.seed, *([unusual] if unusual else [])])
-
-
-def decode_settings(payload: Bytes, resolve: Callable[[str], str]) -> RunSettings:
-    """`resolve` finds the user's own parts by their names."""
-    method, seed, *unusual = decode_json(payload)
-    values = dict(*unusual)
-    compressor = resolve(values.pop("compressor", RunSettings.compressor))
-    return RunSettings(method=resolve(method), compressor=compressor, seed=seed, **values)

@@ -4,16 +4,16 @@ import os
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 import numpy as np
 
 from detvr_mpi.errors import InputError
 from detvr_mpi.plugins.loader import BASES, is_part
-from detvr_mpi.settings import ProblemSettings, RunSettings, listed
-from detvr_mpi.study.expand import RUN_SETTINGS, Given
+from detvr_mpi.settings import KINDS, PROBLEM_SETTINGS, RUN_SETTINGS, SETTINGS, listed
+from detvr_mpi.study.expand import Given
 
-_HINTS = get_type_hints(ProblemSettings) | get_type_hints(RunSettings)
+_KEYS = (*PROBLEM_SETTINGS, *RUN_SETTINGS)
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -25,8 +25,8 @@ def checked_table(given: Mapping[str, Any], place: str, others: Sequence[str] = 
     table: dict[str, Any] = {}
     for key, value in given.items():
         name = key.replace("-", "_")
-        if name not in _HINTS:
-            known = [*_HINTS, *others]
+        if name not in _KEYS:
+            known = [*_KEYS, *others]
             nearest = get_close_matches(name.lower(), known, 1, 0.5)
             advice = f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(known)}"
             raise InputError(f"{place}: {key!r} is not a setting; {advice}")
@@ -42,8 +42,8 @@ def checked_table(given: Mapping[str, Any], place: str, others: Sequence[str] = 
 
 
 def _converted(value: Any, name: str, place: str) -> Any:
-    kind, *optional = get_args(_HINTS[name]) or [_HINTS[name]]
-    if (value is None and optional) or (name in BASES and is_part(value, BASES[name])):
+    kind, is_optional = KINDS[name], SETTINGS[name].default is None
+    if (value is None and is_optional) or (name in BASES and is_part(value, BASES[name])):
         return value
     if isinstance(value, bool | np.bool_):
         if kind is bool:

@@ -6,10 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from detvr_mpi._utils.arrays import Bytes
-from detvr_mpi.errors import InputError
-from detvr_mpi.transport import SHORTEST_TIMEOUT
 from detvr_mpi.transport.counter import ByteCounter
-from detvr_mpi.transport.protocol import ACCOUNTS, Request
+from detvr_mpi.transport.protocol import Request
 
 
 class WrongLengthError(ValueError):
@@ -38,13 +36,8 @@ class Links(ABC):
         self.blocks = list(blocks)
         self._block_sizes = [len(block) for block in blocks]
 
-    def set_timeout(self, seconds: float) -> None:
+    def set_timeout(self, seconds: float) -> None:  # noqa: B027
         """Give up on a rank that shows no sign of life for this long; infinity means never."""
-        if not seconds >= SHORTEST_TIMEOUT:
-            raise InputError(
-                f"--timeout is {seconds:g}, but must be at least {SHORTEST_TIMEOUT:g} second; "
-                "inf waits for ever"
-            )
 
     def broadcast(self, request: Request, payload: Bytes, reply_size: int = 0) -> Bytes:
         """Send one payload to all n clients, and gather their replies, shape (n, reply_size).
@@ -75,14 +68,14 @@ class Links(ABC):
         """Send each worker a payload of its own, and return the replies, of any length."""
         replies, lengths = self._exchange(request, payloads)
         sent = sum(payload.nbytes for payload in payloads)
-        self.counter.record(ACCOUNTS[request], up=replies.nbytes, down=sent)
+        self.counter.record(request.account, up=replies.nbytes, down=sent)
         # Copies, so that each is aligned for whatever numbers it holds.
         return [reply.copy() for reply in np.split(replies, np.cumsum(lengths[:-1], dtype=int))]
 
     def _to_all_clients(self, request: Request, payload: Bytes) -> tuple[Bytes, list[int]]:
         replies, lengths = self._exchange(request, [payload] * self.workers)
         sent = payload.nbytes * self.blocks[-1].stop
-        self.counter.record(ACCOUNTS[request], up=replies.nbytes, down=sent)
+        self.counter.record(request.account, up=replies.nbytes, down=sent)
         return replies, lengths
 
     @abstractmethod

@@ -6,7 +6,7 @@ A request's kind travels as the MPI tag, so a buffer holds its payload and nothi
 import json
 from collections.abc import Callable
 from enum import IntEnum, auto
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -23,87 +23,54 @@ class Account(IntEnum):
 
 
 class Request(IntEnum):
-    """In the order of a job."""
+    """In the order of a job, each with its account. They are numbered from 1."""
 
-    HELLO = auto()  # Which version and kernel does the rank run?
-    PARTS = auto()  # Find these parts of the user's own.
-    LIST = auto()  # Which files does it see in the shard folder?
-    LOCAL = auto()  # Which matrices does it hold in memory?
-    ASSIGN = auto()  # These are its clients, and their files if they have any.
-    ROWS = auto()  # Here are some of their rows.
-    SURVEY = auto()  # Read the files, and sum each up.
-    PROBLEM = auto()  # Read labels and indices like this.
-    OBJECTIVE = auto()  # Build the objective.
-    SMOOTHNESS = auto()  # Send L_i.
-    DIAGONAL = auto()  # Send the diagonal of L_i.
-    PRODUCT = auto()  # Send L_i times this vector.
-    BOUND = auto()  # Send λmax(W L_i) for this W.
-    MINIMUM = auto()  # Send the least value of f_i.
-    PROBE = auto()  # Send f_i and ∇f_i at this x, on the way to the least value of f.
-    COUNT = auto()  # How many columns does each client have?
-    COLUMNS = auto()  # Which?
-    SUPPORT = auto()  # These are all that a method which scales need work on.
-    DESCRIBE = auto()  # Send the size of each.
-    MOMENTS = auto()  # Send the mean and the standard deviation of these.
-    CENTRING = auto()  # The next run takes these means from them.
-    ORIGIN = auto()  # The next run starts at this x, and not at zero.
-    STEPSIZE = auto()  # This is its D.
-    METHOD = auto()  # Build the method's client half.
-    BRIEFING = auto()  # Pass this to it.
-    START = auto()  # Round 0.
-    STEP = auto()  # The next round.
-    EVALUATE = auto()  # Send f_i and ∇f_i, exactly, at this x or else at the method's.
-    ROUNDING = auto()  # How much of that gradient may be rounding?
-    BLOCK = auto()  # Bound f − f* there, by a step in these columns.
-    FACTOR = auto()  # Send a factor of their Hessian.
-    NEWTON = auto()  # Drop the rows that this step takes too far, and send what it leaves.
-    LABELS = auto()  # Send the mean and the variance of the labels.
-    CONSTANT = auto()  # Send f_i at this intercept, with no weights.
-    SAVE = auto()  # Send the state of the client half.
-    RESTORE = auto()  # Take it up again.
-    OUTCOME = auto()  # This is what `fit` is to return or raise.
-    STOP = auto()  # The job is over. There is no reply.
+    account: Account
 
+    def __new__(cls, account: Account) -> Self:
+        request = int.__new__(cls, number := len(cls.__members__) + 1)
+        request._value_, request.account = number, account
+        return request
 
-ACCOUNTS = {
-    Request.HELLO: Account.DEALING,
-    Request.PARTS: Account.DEALING,
-    Request.LIST: Account.DEALING,
-    Request.LOCAL: Account.DEALING,
-    Request.ASSIGN: Account.DEALING,
-    Request.ROWS: Account.DEALING,
-    Request.SURVEY: Account.SETUP,
-    Request.PROBLEM: Account.SETUP,
-    Request.OBJECTIVE: Account.SETUP,
-    Request.SMOOTHNESS: Account.SETUP,
-    Request.DIAGONAL: Account.SETUP,
-    Request.PRODUCT: Account.SETUP,
-    Request.BOUND: Account.SETUP,
-    Request.MINIMUM: Account.SETUP,
-    Request.PROBE: Account.SETUP,
-    Request.COUNT: Account.SETUP,
-    Request.COLUMNS: Account.SETUP,
-    Request.SUPPORT: Account.SETUP,
-    Request.DESCRIBE: Account.SETUP,
-    Request.MOMENTS: Account.SETUP,
-    Request.CENTRING: Account.SETUP,
-    Request.ORIGIN: Account.SETUP,
-    Request.STEPSIZE: Account.SETUP,
-    Request.METHOD: Account.SETUP,
-    Request.BRIEFING: Account.SETUP,
-    Request.START: Account.ROUNDS,
-    Request.STEP: Account.ROUNDS,
-    Request.EVALUATE: Account.MONITOR,
-    Request.ROUNDING: Account.MONITOR,
-    Request.BLOCK: Account.MONITOR,
-    Request.FACTOR: Account.MONITOR,
-    Request.NEWTON: Account.MONITOR,
-    Request.LABELS: Account.MONITOR,
-    Request.CONSTANT: Account.MONITOR,
-    Request.SAVE: Account.MONITOR,
-    Request.RESTORE: Account.MONITOR,
-    Request.OUTCOME: Account.DEALING,
-}
+    HELLO = Account.DEALING  # Which version and kernel does the rank run?
+    PARTS = Account.DEALING  # Find these parts of the user's own.
+    LIST = Account.DEALING  # Which files does it see in the shard folder?
+    LOCAL = Account.DEALING  # Which matrices does it hold in memory?
+    ASSIGN = Account.DEALING  # These are its clients, and their files if they have any.
+    ROWS = Account.DEALING  # Here are some of their rows.
+    SURVEY = Account.SETUP  # Read the files, and sum each up.
+    PROBLEM = Account.SETUP  # Read labels and indices like this.
+    OBJECTIVE = Account.SETUP  # Build the objective, and say if its x is out of the ordinary.
+    INITIAL = Account.SETUP  # Send the first client's x⁰, unless that is zero.
+    SMOOTHNESS = Account.SETUP  # Send L_i.
+    DIAGONAL = Account.SETUP  # Send the diagonal of L_i.
+    PRODUCT = Account.SETUP  # Send L_i times this vector.
+    BOUND = Account.SETUP  # Send λmax(W L_i) for this W.
+    MINIMUM = Account.SETUP  # Send the least value of f_i.
+    PROBE = Account.SETUP  # Send f_i and ∇f_i at this x, on the way to the least value of f.
+    COUNT = Account.SETUP  # How many columns does each client have?
+    COLUMNS = Account.SETUP  # Which?
+    SUPPORT = Account.SETUP  # These are all that a method which scales need work on.
+    DESCRIBE = Account.SETUP  # Send the size of each.
+    MOMENTS = Account.SETUP  # Send the mean and the standard deviation of these.
+    CENTRING = Account.SETUP  # The next run takes these means from them.
+    ORIGIN = Account.SETUP  # The next run starts at this x, and not at zero.
+    STEPSIZE = Account.SETUP  # This is its D.
+    METHOD = Account.SETUP  # Build the method's client half.
+    BRIEFING = Account.SETUP  # Pass this to it.
+    START = Account.ROUNDS  # Round 0.
+    STEP = Account.ROUNDS  # The next round.
+    EVALUATE = Account.MONITOR  # Send f_i and ∇f_i, exactly, at this x or else at the method's.
+    ROUNDING = Account.MONITOR  # How much of that gradient may be rounding?
+    BLOCK = Account.MONITOR  # Bound f − f* there, by a step in these columns.
+    FACTOR = Account.MONITOR  # Send a factor of their Hessian.
+    NEWTON = Account.MONITOR  # Drop the rows that this step takes too far, and send what it leaves.
+    LABELS = Account.MONITOR  # Send the mean and the variance of the labels.
+    CONSTANT = Account.MONITOR  # Send f_i at this intercept, with no weights.
+    SAVE = Account.MONITOR  # Send the state of the client half.
+    RESTORE = Account.MONITOR  # Take it up again.
+    OUTCOME = Account.DEALING  # This is what `fit` is to return or raise.
+    STOP = Account.DEALING  # The job is over. There is no reply.
 
 
 # How a worker answers each request. None stands for an empty reply.

@@ -12,14 +12,14 @@ from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods.scaling.coordinates import Centring
 from detvr_mpi.methods.scaling.messages import decode_indices
 from detvr_mpi.methods.scaling.objectives import centred
-from detvr_mpi.objectives import build_objective
 from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.plugins.distribute import WorkerParts
-from detvr_mpi.plugins.loader import PluginRef
+from detvr_mpi.settings import PROBLEM_SETTINGS, RUN_SETTINGS
 from detvr_mpi.stepsizes.minima import least_value_alone
 from detvr_mpi.stepsizes.smoothness import client_bound
-from detvr_mpi.study.factory import compressor_for, decode_settings, method_of
-from detvr_mpi.transport.protocol import Handlers, Request, decode_json, encode_json
+from detvr_mpi.study.briefing import decode_settings
+from detvr_mpi.study.factory import compressor_for, method_of, objective_of
+from detvr_mpi.transport.protocol import Handlers, Request, encode_json
 from detvr_mpi.worker.evaluation import Evaluation
 from detvr_mpi.worker.loading import LocalData, LocalParts
 from detvr_mpi.worker.scaling import ScalingWorker
@@ -40,6 +40,7 @@ class Worker:
             Request.PARTS: self.parts.find,
             **self._data.handlers(),
             Request.OBJECTIVE: self._set_objective,
+            Request.INITIAL: self._send_initial,
             Request.SMOOTHNESS: self._smoothness,
             Request.DIAGONAL: self._diagonal,
             Request.PRODUCT: self._product,
@@ -72,16 +73,23 @@ class Worker:
     def _hello(self, _: Bytes) -> Bytes:
         return encode_json({"version": __version__, "kernel": kernels.active().NAME})
 
-    def _set_objective(self, payload: Bytes) -> None:
-        lam, *unusual = decode_json(payload)
-        shards, options = self._data.shards, dict(*unusual)
-        if isinstance(own := self.parts.resolve(options.pop("objective", "")), PluginRef):
-            from detvr_mpi.plugins.objective import ObjectiveAdapter  # It needs SciPy.
+    def _set_objective(self, payload: Bytes) -> Bytes:
+        """Where x has no entry for each column, each client replies with its dimension.
 
-            self._objective: BatchObjective = ObjectiveAdapter.of(own, shards, lam=lam, **options)
-        else:
-            self._objective = build_objective(shards, lam=lam, **options)
-        self._scaling.load(self._objective, shards)
+        Otherwise only the job's first client does, and only if it has an x⁰ to be asked for.
+        """
+        settings = decode_settings(payload, PROBLEM_SETTINGS, self.parts.resolve)
+        shards, mean_rows = self._data.shards, getattr(settings, "rows_per_client", None)
+        objective = objective_of(settings).build(shards, rows_per_client=mean_rows)
+        self._objective = objective
+        self._scaling.load(objective, shards)
+        self._initial = None if self._data.first_client else objective.initial()
+        is_usual = objective.dimension == shards.features + settings.intercept
+        replies = int(self._initial is not None) if is_usual else objective.clients
+        return np.full(replies, objective.dimension, np.uint32).view(np.uint8)
+
+    def _send_initial(self, _: Bytes) -> Bytes | None:
+        return None if self._initial is None else to_bytes(self._initial)
 
     def _smoothness(self, _: Bytes) -> Bytes:
         return to_bytes(self._objective.smoothness())
@@ -113,8 +121,8 @@ class Worker:
         self._stepsize = Matrix.decode(payload, self._objective.dimension)
 
     def _method(self, payload: Bytes) -> None:
-        settings, objective = decode_settings(payload, self.parts.resolve), self._objective
-        method = method_of(settings.method)
+        settings = decode_settings(payload, RUN_SETTINGS, self.parts.resolve)
+        method, objective = method_of(settings.method), self._objective
         if method.is_scaled:
             objective = centred(self._scaling.objective, self._centring)
         first_client, stepsize = self._data.first_client, self._stepsize

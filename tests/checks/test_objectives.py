@@ -11,8 +11,9 @@ from detvr_mpi.checks.objectives import (
     check_objective,
     check_smoothness,
 )
-from detvr_mpi.objectives import LOSSES, BatchObjective, build_objective
-from tests.support.problems import generate
+from detvr_mpi.objectives import LOSSES
+from detvr_mpi.objectives.base import BatchObjective
+from tests.support.problems import build_objective, generate
 
 
 class Waves(BatchObjective):

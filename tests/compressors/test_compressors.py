@@ -17,7 +17,8 @@ from detvr_mpi.checks.compressors import (
     check_round_trip,
     check_variance,
 )
-from detvr_mpi.compressors import BatchCompressor, build_compressor, check_options, compact
+from detvr_mpi.compressors import build_compressor, check_options, compact
+from detvr_mpi.compressors.base import BatchCompressor
 from detvr_mpi.compressors.whitened import Whitened
 from detvr_mpi.errors import InputError
 from detvr_mpi.linalg.matrix import Matrix

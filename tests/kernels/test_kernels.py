@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from detvr_mpi.kernels import reference
-from detvr_mpi.objectives import build_objective
 from tests.objectives.test_objectives import binarise, each_kind, results
-from tests.support.problems import generate
+from tests.support.problems import build_objective, generate
 
 
 @pytest.fixture

@@ -113,6 +113,7 @@ def test_a_summary_writes_out_no_iterate_and_a_prediction_only_its_own():
     with LogFile.reopen(LOG) as log:
         for run in log.records:
             run.x, run.x_sampled, run.features = x, x, WIDE
+            run.config = run.config | {"features": WIDE}
         log.save(log.attributes, log.records)
     Path("new").write_text(f"0 {x.indices[-1] + 1}:2\n")
     with allocating_under(DENSE_BYTES / 4):

@@ -8,11 +8,10 @@ from benchmarks import fewest_bytes
 from detvr_mpi import compare, fit, parts
 from detvr_mpi.errors import JobError
 from detvr_mpi.methods.scaling.statistics import describe
-from detvr_mpi.objectives import build_objective
 from detvr_mpi.transport.local import LocalLinks
 from detvr_mpi.transport.protocol import Request
 from tests.support.jobs import assert_same_run, attempt, read_log, run
-from tests.support.problems import Dense, generate
+from tests.support.problems import Dense, build_objective, generate
 
 PROBLEM = generate(sizes=(90, 60, 47, 29, 33), features=15)
 PROBLEM.lam = 0.01

@@ -6,9 +6,8 @@ import pytest
 from scipy.optimize import _lbfgsb, minimize
 
 from detvr_mpi.methods import scipy_lbfgs
-from detvr_mpi.objectives import build_objective
 from tests.support.jobs import assert_same_run, attempt, read_log, run
-from tests.support.problems import generate
+from tests.support.problems import build_objective, generate
 
 PROBLEM = generate(sizes=(90, 60, 47, 29), features=15)
 PROBLEM.lam = 0.01

@@ -12,9 +12,8 @@ from detvr_mpi import fit, load_model
 from detvr_mpi.methods.scaling.coordinates import Centring
 from detvr_mpi.methods.scaling.messages import INDEX_SIZE, decode_indices, encode_indices
 from detvr_mpi.methods.scaling.objectives import centred
-from detvr_mpi.objectives import build_objective
 from tests.support.jobs import assert_same_run, attempt, read_log, run
-from tests.support.problems import generate
+from tests.support.problems import build_objective, generate
 from tests.support.raw import RAW, write
 
 SCALED = ["adaptive", "lbfgs"]

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_svmlight_file
 
-from detvr_mpi.objectives import build_objective
 from detvr_mpi.server.stepsize_setup import StepsizeCache
 from detvr_mpi.stepsizes.minima import least_value
 from tests.support.jobs import DATA, run, study
-from tests.support.problems import Dense
+from tests.support.problems import Dense, build_objective
 
 CASES = json.loads((DATA / "expected_values.json").read_text())
 FIGURES = {"gamma", "stepsize_geomean", "certificate", "momentum"}

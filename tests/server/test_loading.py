@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from detvr_mpi.datasets import chunks, limits
-from detvr_mpi.datasets.conventions import Conventions
+from detvr_mpi.datasets.conventions import Conventions, Labels
 from detvr_mpi.datasets.libsvm import text
 from detvr_mpi.datasets.libsvm.reader import LibsvmFile, read_batches
 from detvr_mpi.datasets.partition import Partition
@@ -156,7 +156,7 @@ def test_the_server_holds_only_a_batch_and_a_client_lets_its_parcels_go(monkeypa
     Path("rows").write_text(f"1{pairs}\n-1{pairs}\n" * 250)
     tracemalloc.start()
     try:
-        partition = Partition(LibsvmFile(Path("rows")), 7, ProblemSettings())
+        partition = Partition(LibsvmFile(Path("rows")), 7, ProblemSettings(), Labels())
         assert sum(len(owners) for _, owners in partition.batches()) == 500
         assert tracemalloc.get_traced_memory()[1] < Path("rows").stat().st_size / 4
     finally:

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from detvr_mpi._utils.arrays import pack_triangle
 from detvr_mpi.datasets.rows import Rows, Shards, starts_of
+from detvr_mpi.objectives import linear_spec
 from detvr_mpi.stepsizes.smoothness import Smoothness
 
 SHAPES = ("inv", "diag", "identity")
@@ -94,3 +95,10 @@ def shape_of(name, mean):
 def smoothness_of(matrices):
     """What the server would hold after gathering these L_i."""
     return Smoothness(np.array([pack_triangle(each) for each in matrices]), len(matrices[0]))
+
+
+def build_objective(
+    shards, *, lam, loss="logistic", regulariser="nonconvex", intercept=False, rows_per_client=None
+):
+    spec = linear_spec(loss, regulariser, lam, intercept)
+    return spec.build(shards, rows_per_client=rows_per_client)

@@ -21,6 +21,8 @@ from detvr_mpi.objectives.linear import LinearObjective
 
 # A difference in f_i below this share of it may be mere rounding, and the gradients know better.
 _ROUNDING = 2.0**-44
+# Rounding blurs f_i in proportion to its size, and by this share to how much it depends on x.
+_BLUR = 1 / 16
 
 
 class AdaptiveClients(Clients):
@@ -81,8 +83,7 @@ class AdaptiveClients(Clients):
         trapezoid = np.vecdot(self._estimates, step) + np.vecdot(self._changes(scratch), step) / 2
         trapezoid += (pull + self._penalty.gradient(self.x)) @ step / 2
         surprises = self._trial_values - self._values - trapezoid
-        # Rounding blurs f_i in proportion to its size, and to how much it depends on x.
-        blur = np.vecdot(np.abs(self._estimates, out=scratch), np.abs(self.x)) / 16
+        blur = np.vecdot(np.abs(self._estimates, out=scratch), np.abs(self.x)) * _BLUR
         surprises[np.abs(surprises) <= _ROUNDING * (np.abs(self._values) + blur)] = 0
         surprises = np.rint(surprises / size_of(self._grids.value))
         surprises[is_broken | ~np.isfinite(surprises)] = LARGEST

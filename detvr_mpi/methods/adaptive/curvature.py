@@ -12,15 +12,21 @@ import numpy as np
 
 from detvr_mpi._utils.arrays import Floats
 
-# A pair may lower the curvature along its step to this share.
+# A pair may lower the curvature along its step to this share, so that B stays well definite.
 _DAMPING = 0.1
+# A step is rounded in this many blocks. Each cancels the errors before it, and costs an inverse.
 _BLOCKS = 6
+# The pairs that B keeps, and the numbers that their steps may hold in all: many while that is
+# cheap, a usual number while memory lasts, and a few at any size.
+_MANY_PAIRS, _USUAL_PAIRS, _FEWEST_PAIRS = 80, 20, 6
+_CHEAP, _AFFORDABLE = 2**18, 2**22
+# More pairs than twice the dimension and this many say nothing new.
+_SPARE_PAIRS = 10
 
 
 def _most_pairs(dimension: int) -> int:
-    """Eighty, or fewer where they would take much time and memory, or say nothing new."""
-    affordable = max(2**18 // dimension, min(20, 2**22 // dimension), 6)
-    return min(80, affordable, 10 + 2 * dimension)
+    pairs = max(_CHEAP // dimension, min(_USUAL_PAIRS, _AFFORDABLE // dimension), _FEWEST_PAIRS)
+    return min(_MANY_PAIRS, pairs, _SPARE_PAIRS + 2 * dimension)
 
 
 class CompactBfgs:

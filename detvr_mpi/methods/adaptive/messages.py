@@ -17,6 +17,8 @@ LEVEL_SIZE = 2
 FRESH, RESUMED = np.array([[0], [1]], np.uint8)
 # The clients' grids differ in width over this share of it.
 _SPREAD = 0.5
+# The sizes that the coder first expects of the numbers in each kind of header.
+_TRIAL_HEADER, _REPLY_HEADER = (0.25, 1.2, 1.6, 1.2), (0.5,)
 
 
 def grid_factors(seed: int, first_client: int, clients: int) -> Floats:
@@ -41,12 +43,12 @@ def decode_levels(message: Bytes) -> list[int]:
 
 def trials(dimension: int) -> Channel:
     """Down: whether the last trial failed, the changes in the `Grids`, and the step."""
-    return Channel(1, dimension, (0.25, 1.2, 1.6, 1.2))
+    return Channel(1, dimension, _TRIAL_HEADER)
 
 
 def replies(clients: int, dimension: int) -> Channel:
     """Up: how far the change in f_i is from the trapezoid rule's, and the change in g_i."""
-    return Channel(clients, dimension, (0.5,))
+    return Channel(clients, dimension, _REPLY_HEADER)
 
 
 class Grids(NamedTuple):

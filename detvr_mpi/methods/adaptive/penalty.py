@@ -7,6 +7,7 @@ import numpy as np
 from detvr_mpi._utils.arrays import Floats
 from detvr_mpi.objectives import Regulariser
 
+# A central difference over this share of 1 + |x| loses about as much to rounding as to truncation.
 _NUDGE = 1e-4
 
 

@@ -17,6 +17,9 @@ from detvr_mpi.methods.adaptive.penalty import Penalty
 # A jump moves a weight by at least this much, and must promise at least this share of λ.
 _SHORTEST_JUMP = 0.5
 _LEAST_GAIN = 0.1
+# Where a weight may land, as shares of the place that the losses alone would give it: at zero, a
+# little short, as the regulariser still pulls there, or all the way.
+_LANDINGS = (0.0, 0.8, 1.0)
 
 
 class Proposal(NamedTuple):
@@ -77,7 +80,7 @@ class Landscape:
             return self.penalty.terms(weights) + stiffness * (weights - free) ** 2 / 2
 
         targets, gains, staying = self.x, np.zeros_like(here), cost(here)
-        for share in (0.0, 0.8, 1.0):
+        for share in _LANDINGS:
             gain = (staying - cost(share * free)) * (np.abs(share * free - here) > _SHORTEST_JUMP)
             targets, gains = np.where(gain > gains, share * free, targets), np.fmax(gain, gains)
         least = _LEAST_GAIN * self.penalty.lam

@@ -37,7 +37,7 @@ def describe(objective: BatchObjective, shards: Shards) -> tuple[Ints, Indices]:
     is odd if the feature is worth centring.
 
     A feature's size is that of its entries that are not zero: scaling one up for being rare costs
-    both steps and bytes. For a user's objective the curvature is a guess, for the first step alone.
+    both steps and bytes. Without a known loss the curvature is a guess, for the first step alone.
     """
     features, has_intercept = objective.dimension, objective.dimension > shards.features
     levels = np.empty((shards.clients, 2), np.int64)
@@ -56,7 +56,7 @@ def describe(objective: BatchObjective, shards: Shards) -> tuple[Ints, Indices]:
 
         share = 1 / rows
         if isinstance(objective, LinearObjective):
-            share = objective.loss.curvature / (objective.rows_per_client or rows)
+            share = objective.loss.typical_curvature / (objective.rows_per_client or rows)
         trace = share * np.ldexp(squares, -2 * codes[client]).sum()
         levels[client] = level_of(float(np.sqrt(trace))), level_of(2**typical)
         if has_intercept:

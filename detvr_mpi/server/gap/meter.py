@@ -12,11 +12,10 @@ import numpy as np
 
 from detvr_mpi._utils.arrays import FLOAT_SIZE, NOTHING, Floats, Ints, to_bytes
 from detvr_mpi.methods.scaling.coordinates import Scaling, Support
-from detvr_mpi.objectives import LOSSES, REGULARISERS
+from detvr_mpi.objectives import ObjectiveSpec
 from detvr_mpi.server.gap import newton_bound, trial_descent
 from detvr_mpi.server.gap.newton_bound import Gap, Ridge
 from detvr_mpi.server.monitor import Exact, exact_mean, gather
-from detvr_mpi.settings import ProblemSettings
 from detvr_mpi.transport.base import Links
 from detvr_mpi.transport.protocol import Request
 
@@ -52,16 +51,16 @@ class GapMeter:
     def __init__(
         self,
         links: Links,
-        problem: ProblemSettings,
+        objective: ObjectiveSpec,
         weights: Floats,
         scaling: Callable[[], tuple[Support, Scaling]],
     ) -> None:
-        self._links, self._problem, self._weights, self._scaling = links, problem, weights, scaling
-        self._is_linear = problem.objective is None
+        self._links, self._weights, self._scaling = links, weights, scaling
+        self._objective, self._loss = objective, objective.loss
 
     def gradient_rounding(self) -> float:
         """The norm of a gradient that float64 cannot tell from zero, as far as that is known."""
-        if not self._is_linear:
+        if self._loss is None:
             return 0.0
         return float(gather(self._links, Request.ROUNDING, NOTHING, 1).mean())
 
@@ -70,41 +69,43 @@ class GapMeter:
 
         `spent` is what the run's rounds have cost, or infinity if no more are to come.
         """
-        constant, blur = self._linear_constant if self._is_linear else (self._own_constant, 0.0)
+        constant, blur = self._constant
         gain = abs(exact.value if math.isnan(constant) else constant - exact.value)
         allowed = max(share * gain, RESOLUTION * abs(exact.value), blur)
-        if self._is_linear:
-            gap = self._bound(exact, allowed, max(constant, exact.value), spent)
+        if self._loss:
+            may_be_separable = self._objective.lam == 0 and not self._loss.has_minimum
+            gap = self._bound(exact, allowed, max(constant, exact.value), spent, may_be_separable)
         else:
             gap = self._by_trying(exact, allowed)
         if gap.size <= allowed:
             return Reading(gap.size / allowed if gap.size else 0.0, gap.is_separable)
         return Reading(gap.size / allowed if gap.size > allowed > 0 else math.inf, False)
 
-    def _bound(self, exact: Exact, allowed: float, usual_value: float, spent: float) -> Gap:
+    def _bound(
+        self, exact: Exact, allowed: float, usual_value: float, spent: float, may_be_separable: bool
+    ) -> Gap:
         """The cheapest bound that will do, or else the best that is worth its bytes."""
-        problem, clients, dimension = self._problem, len(self._weights), len(exact.x)
-        may_be_separable = problem.lam == 0 and not LOSSES[problem.loss].has_minimum
+        objective, clients, dimension = self._objective, len(self._weights), len(exact.x)
         if exact.value <= allowed:  # No loss is negative.
             return Gap(exact.value, may_be_separable)
         penalty = self._ridge(exact)
 
         def with_curvature_of(columns: Ints) -> Gap:
             size, has_lost_rank = newton_bound.bound(
-                self._links, columns, penalty, problem.intercept, allowed, usual_value
+                self._links, columns, penalty, objective.intercept, allowed, usual_value
             )
             return Gap(size, has_lost_rank and may_be_separable)
 
         whole = newton_bound.cost(clients, dimension)
         evaluation = 2 * FLOAT_SIZE * clients * dimension
-        if problem.lam:
-            terms = penalty.falls(exact.gradient)[: dimension - problem.intercept]
-            gap = Gap(math.inf if problem.intercept else float(terms.sum()))
+        if objective.lam:
+            terms = penalty.falls(exact.gradient)[: dimension - objective.intercept]
+            gap = Gap(math.inf if objective.intercept else float(terms.sum()))
             if gap.size <= allowed:
                 return gap
             if dimension > _BLOCK:
                 worst, rest = _worst(terms, allowed)
-                if problem.intercept:
+                if objective.intercept:
                     gap = with_curvature_of(np.append(worst, dimension - 1))
                 else:
                     gap = with_curvature_of(worst) if rest <= allowed else Gap(rest)
@@ -117,15 +118,16 @@ class GapMeter:
 
     def _ridge(self, exact: Exact) -> Ridge:
         """The regulariser at x. A weight's reach grows with the curvature that its rows give it."""
-        problem, x = self._problem, exact.x
-        regulariser, lam = REGULARISERS[problem.regulariser], problem.lam
+        objective, x = self._objective, exact.x
+        regulariser, lam = objective.regulariser, objective.lam
+        assert regulariser is not None
         ridge = Ridge(
             lam * regulariser.terms(x),
             lam * regulariser.gradient(x),
             lam * regulariser.firmness(x),
             regulariser.reaches(x),
         )
-        is_intercept = np.arange(len(x)) >= len(x) - problem.intercept
+        is_intercept = np.arange(len(x)) >= len(x) - objective.intercept
         ridge = ridge.without(is_intercept | (lam == 0))
         if not (np.abs(exact.gradient) > ridge.reaches * ridge.curvatures).any():
             return ridge
@@ -152,20 +154,21 @@ class GapMeter:
         return Gap(trial_descent.estimate_fall(function, exact.value, gradient, curvature, allowed))
 
     @cached_property
-    def _linear_constant(self) -> tuple[float, float]:
+    def _constant(self) -> tuple[float, float]:
         """f_c, and the f that rounding a label's worth of score to float64 would cause."""
+        if self._loss is None:
+            return self._search_for_constant(), 0.0
         means, variances = gather(self._links, Request.LABELS, NOTHING, 2).T
-        mean, loss = float(self._weights @ means), LOSSES[self._problem.loss]
+        mean = float(self._weights @ means)
         variance = float(self._weights @ (variances + (means - mean) ** 2))
-        blur = loss.curvature * RESOLUTION**2 * (mean**2 + variance)
-        if self._problem.intercept:
-            return loss.least_constant(mean, variance), blur
+        blur = self._loss.typical_curvature * RESOLUTION**2 * (mean**2 + variance)
         # A score of 0 is the best constant for these labels and their opposites together.
-        return loss.least_constant(0.0, mean**2 + variance), blur
+        moments = (mean, variance) if self._objective.intercept else (0.0, mean**2 + variance)
+        least = self._loss.least_constant(*moments)
+        return self._search_for_constant() if least is None else least, blur
 
-    @cached_property
-    def _own_constant(self) -> float:
-        """f_c of a user's objective, by a search along the intercept. It may have no value."""
+    def _search_for_constant(self) -> float:
+        """f_c, by a search along the intercept. It may have no value."""
         from scipy.optimize import minimize_scalar  # Few runs need it, and it is slow to import.
 
         values = []
@@ -175,7 +178,7 @@ class GapMeter:
             values.append(float(gather(self._links, Request.CONSTANT, payload, 1).mean()))
             return values[-1] if math.isfinite(values[-1]) else math.inf
 
-        if self._problem.intercept:
+        if self._objective.intercept:
             minimize_scalar(value_at, options={"xtol": 1e-13, "maxiter": _CONSTANT_STEPS})
         else:
             value_at(0.0)

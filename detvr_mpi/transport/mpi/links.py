@@ -55,7 +55,6 @@ class MpiLinks(Links):
         self._is_mid_exchange = False
 
     def set_timeout(self, seconds: float) -> None:
-        super().set_timeout(seconds)
         self._heartbeat.set_timeout(seconds)
         if seconds < math.inf and (ranks := self._heartbeat.without_heartbeat()):
             self._note(
