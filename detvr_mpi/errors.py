@@ -10,13 +10,43 @@ INTERRUPTED_STATUS = 130
 
 
 class JobError(Exception):
-    """The job cannot go on. The message is complete, so it is shown without a traceback."""
+    """The job cannot go on. The message is complete, so it is shown without a traceback.
+
+    Under mpirun, `fit` raises it on every rank.
+
+    Attributes
+    ----------
+    exit_status : int
+        That of the command: 1.
+
+    Examples
+    --------
+    >>> from detvr_mpi import JobError, fit
+    >>> try:
+    ...     fit(rounds=-1)
+    ... except JobError as error:
+    ...     print(error)
+    rounds is -1, but it must be at least 0
+    """
 
     exit_status = 1
 
 
 class InputError(JobError):
-    """The data, a flag or the way that the job was launched is at fault."""
+    """The data, a setting or the way that the job was launched is at fault.
+
+    Attributes
+    ----------
+    exit_status : int
+        That of the command: 2.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit
+    >>> fit(round=5)
+    Traceback (most recent call last):
+    detvr_mpi.errors.InputError: fit: 'round' is not a setting; did you mean rounds?
+    """
 
     exit_status = 2
 

@@ -27,10 +27,7 @@ NOT_LINEAR = "the objective's x has no entry for each column, so only your own c
 
 
 class Quality(NamedTuple):
-    """The mean loss of some rows, without the regulariser, and the share that is classed right.
-
-    A regression has no accuracy, and the model of a user's own objective has no loss.
-    """
+    """What `Model.evaluate` returns."""
 
     rows: int
     loss: float | None
@@ -39,13 +36,37 @@ class Quality(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """The score of a row a is aᵀ`weights` + `intercept`, and above 0 stands for the positive class.
+    """A fitted model. The score of a row a is aᵀ`weights` + `intercept`.
 
-    `rows` is an array or a SciPy sparse matrix with a column for each weight, or the path or name
-    of a LibSVM file, which is read in batches. All three give the same bits. A file's features
-    beyond the model's are ignored, and `note` is told how many. A file may be a pipe, or "-" for
-    standard input, and needs labels only for `evaluate`. Its `index_base`, 0 or 1, is by default
-    that of the training data.
+    Get one from `fit` or `load_model`. A score above 0 stands for the positive class.
+
+    Attributes
+    ----------
+    weights : ndarray
+        One for each feature. If the model is not linear, the whole of x.
+    intercept : float
+        0 unless one was fitted.
+    loss : str
+        The name of the loss, or of your own objective.
+    conventions : object
+        How the training data's labels and indices were read.
+    is_linear : bool
+        False for an objective whose x has no entry for each column. That model cannot score rows.
+    has_probabilities : bool
+        Whether its loss models them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from detvr_mpi import fit
+    >>> rows = np.random.default_rng(0).normal(size=(400, 2))
+    >>> model = fit(rows, np.where(rows[:, 0] > 0, 7, 3), method="adaptive").model
+    >>> model.predict([[2, 0], [-2, 0]])
+    array([7., 3.])
+    >>> model.probabilities([[2, 0], [-2, 0]]).round(2)
+    array([1., 0.])
+    >>> model.evaluate([[2, 0], [-2, 0]], [7, 7]).accuracy
+    0.5
     """
 
     weights: Floats
@@ -56,7 +77,19 @@ class Model:
 
     @staticmethod
     def from_iterate(x: Floats | SparseVector, loss: str, conventions: Conventions) -> "Model":
-        """The model of a method's x, which is the weights and then the intercept, if any."""
+        """The linear model of a method's x.
+
+        Parameters
+        ----------
+        x : array_like
+            The weights, and then the intercept, if any.
+        loss, conventions
+            The attributes of those names.
+
+        Returns
+        -------
+        Model
+        """
         # Only an array that may yet change is copied.
         may_change = isinstance(x, np.ndarray) and (x.flags.writeable or not x.flags.owndata)
         dense = np.array(x, np.float64) if may_change else np.asarray(x, np.float64)
@@ -71,16 +104,42 @@ class Model:
     def scores(
         self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
     ) -> Floats:
-        """The score of each row."""
+        """Score rows.
+
+        Parameters
+        ----------
+        rows : array, sparse matrix, path or str
+            A matrix with a column for each weight, or the path or name of a LibSVM file. All give
+            the same bits. A file is read in batches, and needs no labels. It may be a pipe, or "-"
+            for standard input.
+        index_base : {0, 1}, optional
+            The index of a file's first feature. By default, that of the training data.
+        note : callable, default warnings.warn
+            Is told how many of a file's features lie beyond the model's. Those are ignored.
+
+        Returns
+        -------
+        ndarray
+            The score of each row.
+        """
         batches = self._read(rows, None, index_base, note, uses_labels=False)
         return np.concatenate([self._score(batch) for batch in batches])
 
     def predict(
         self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
     ) -> Floats:
-        """Each row's label, as in the training data, or in a regression its score.
+        """Label rows.
 
-        Where one label was fitted against several others, NaN stands for those.
+        Parameters
+        ----------
+        rows, index_base, note
+            As for `scores`.
+
+        Returns
+        -------
+        ndarray
+            Each row's label, as in the training data, or in a regression its expected value. Where
+            one label was fitted against several others, NaN stands for those.
         """
         scores, classes = self.scores(rows, index_base=index_base, note=note), self.conventions
         if classes.positive_label is None:
@@ -95,11 +154,31 @@ class Model:
     def probabilities(
         self, rows: Any, *, index_base: int | None = None, note: Note = warnings.warn
     ) -> Floats:
-        """The probability that each row is of the positive class."""
+        """Give the chance that each row is of the positive class, if the loss models that.
+
+        Parameters
+        ----------
+        rows, index_base, note
+            As for `scores`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.probabilities_at(self.scores(rows, index_base=index_base, note=note))
 
     def probabilities_at(self, scores: Floats) -> Floats:
-        """The probability of the positive class at each of these scores."""
+        """Turn scores into probabilities of the positive class.
+
+        Parameters
+        ----------
+        scores : ndarray
+            What `scores` returned.
+
+        Returns
+        -------
+        ndarray
+        """
         if not self.has_probabilities:
             raise InputError(
                 f"the {self.loss} loss gives scores but no probabilities; for those, fit with the "
@@ -115,7 +194,24 @@ class Model:
         index_base: int | None = None,
         note: Note = warnings.warn,
     ) -> Quality:
-        """How well the model does on labelled rows. A file has its own labels."""
+        """Tell how well the model does on labelled rows.
+
+        Parameters
+        ----------
+        rows, index_base, note
+            As for `scores`.
+        labels : array_like, optional
+            One for each row of a matrix. A file has its own.
+
+        Returns
+        -------
+        rows : int
+            Their number.
+        loss : float or None
+            Their mean loss, without the regulariser. None for an objective of your own.
+        accuracy : float or None
+            The share that is classed right. None in a regression.
+        """
         loss = LOSSES.get(self.loss)
         count, total, right = 0, 0.0, 0
         for batch in self._read(rows, labels, index_base, note, uses_labels=True):

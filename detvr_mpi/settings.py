@@ -80,6 +80,10 @@ def _at_least(lowest: int) -> tuple[Check, ...]:
     return Check(f"at least {lowest}", lambda value: value >= lowest), is_finite
 
 
+def _is_file(shape: str | None) -> bool:
+    return str(shape).startswith("file:")
+
+
 def _of_bits(count: int) -> tuple[Check, ...]:
     return (Check(f"0 to 2^{count} - 1", lambda value: 0 <= value < 2**count),)
 
@@ -95,17 +99,22 @@ _ANOTHER = Change("another", lambda old, new: True)
 # Files may move, as a resumed job compares what they hold.
 _MOVED = Change("", lambda old, new: True)
 _MOVED_IF_GIVEN = Change("", lambda old, new: (old is None) == (new is None))
-_MOVED_IF_FILE = Change("", lambda old, new: old == new or f"{old}"[:5] == f"{new}"[:5] == "file:")
+_MOVED_IF_FILE = Change("", lambda old, new: old == new or (_is_file(old) and _is_file(new)))
 
 
-class _Checked:
+@dataclass(frozen=True)
+class Settings:
+    @classmethod
+    def names(cls) -> list[str]:
+        return [each.name for each in fields(cls)]
+
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             SETTINGS[name].check(name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProblemSettings(_Checked):
+class ProblemSettings(Settings):
     """Where the rows are, how they are dealt, and the objective on them."""
 
     data: str | None = _data(
@@ -128,7 +137,7 @@ class ProblemSettings(_Checked):
     split: str | None = _data(
         None, "shuffle, contiguous, label or dirichlet:ALPHA", implied="shuffle"
     )
-    split_seed: int = _data(0, "of the split alone", "SEED", checks=_of_bits(32))
+    split_seed: int = _data(0, "seeds the split alone", "SEED", checks=_of_bits(32))
     features: int | None = _data(
         None, "the number of columns", "D", checks=_at_least(1), implied="the largest index seen"
     )
@@ -141,7 +150,7 @@ class ProblemSettings(_Checked):
     lam: float = _objective(0.01, "the regulariser's weight", checks=_at_least(0))
     loss: str = _objective("logistic", "{names}")
     regulariser: str = _objective("nonconvex", "{names}", "NAME")
-    objective: str | None = _objective(None, "your own, in place of those two", "FILE.py:NAME")
+    objective: str | None = _objective(None, "your own, in place of --loss", "FILE.py:NAME")
     intercept: bool = _objective(False, "fit an intercept too, unpenalised")
     weighting: str = _objective(
         "clients", "which weigh equally", choices=("clients", "rows"), for_clients=False
@@ -162,7 +171,7 @@ class ProblemSettings(_Checked):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunSettings(_Checked):
+class RunSettings(Settings):
     """One run of one method on a problem."""
 
     method: str = _method(
@@ -174,7 +183,7 @@ class RunSettings(_Checked):
         implied="inv, or diag if large",
         on_resume=_MOVED_IF_FILE,
     )
-    rule: str = _method("tight", "for gamma: {names}. tight gives the largest that is certified")
+    rule: str = _method("tight", "tight is the largest certified", choices=("tight", "paper"))
     certificate: str | None = _method(
         None,
         "from each client's matrix, or from one number each",
@@ -190,20 +199,20 @@ class RunSettings(_Checked):
     )
     eps_sq: float = _method(0.01, "the target of det-cgd, dcgd and plan", "E", checks=_POSITIVE)
     horizon: int | None = _method(
-        None, "the rounds that det-cgd and dcgd plan", "K", checks=_at_least(1), implied="--rounds"
+        None, "det-cgd's and dcgd's planned rounds", "K", checks=_at_least(1), implied="--rounds"
     )
     compressor: str = _messages("rand-tau", "{names}, or your own FILE.py:NAME")
     tau: int | None = _messages(
-        None, "entries kept", checks=_at_least(1), implied="max(1, d // clients)"
+        None, "entries in a message", checks=_at_least(1), implied="max(1, d // clients)"
     )
     whiten: bool = _messages(False, "compress in the basis of the root of W")
-    indices: str = _messages("sent", "{names}, which cost no bytes")
+    indices: str = _messages("sent", "seeded ones cost no bytes", choices=("sent", "seeded"))
     values: str | None = _messages(
         None, "float64, float32, natural or bits:B, from 2 to 16", implied="float64"
     )
     downlink: str = _messages("full", "changes is shorter, and exact", choices=("full", "changes"))
     rounds: int = _course(
-        10_000, "at most this many", "K", checks=_at_least(0), on_resume=Change("more", operator.le)
+        10_000, "the most to run", "K", checks=_at_least(0), on_resume=Change("more", operator.le)
     )
     tol: float = _course(
         1e-8,
@@ -226,21 +235,21 @@ class RunSettings(_Checked):
         implied="every round at first, then thinning",
         on_resume=_ANOTHER,
     )
-    seed: int = _course(0, "of all draws but the split", checks=_of_bits(64), for_clients=True)
+    seed: int = _course(0, "seeds the method's draws", checks=_of_bits(64), for_clients=True)
     x0: str | None = _course(
         None, "the start, as .npy or text", "FILE", implied="zero", on_resume=_MOVED_IF_GIVEN
     )
 
 
 @dataclass(frozen=True, kw_only=True)
-class JobSettings(_Checked):
+class JobSettings(Settings):
     """How a study is carried out and kept. These have no say in its results."""
 
     out: Path | None = _job(None, "the HDF5 log to write", "FILE")
     overwrite: bool = _job(False, "let --out replace an existing log")
     resume: Path | None = _job(None, "continue the job whose log this is", "FILE")
     checkpoint_every: float = _job(
-        30.0, "seconds; inf checkpoints only on a signal", "SECONDS", checks=_SECONDS
+        30.0, "seconds apart; inf checkpoints only on a signal", "SECONDS", checks=_SECONDS
     )
     timeout: float = _job(
         DEFAULT_TIMEOUT, "seconds of a rank's silence that end the job", "SECONDS", checks=_PATIENT
@@ -255,13 +264,14 @@ class Study:
     runs: tuple[RunSettings, ...]
 
 
-PROBLEM_SETTINGS = tuple(each.name for each in fields(ProblemSettings))
-RUN_SETTINGS = tuple(each.name for each in fields(RunSettings))
-JOB_SETTINGS = tuple(each.name for each in fields(JobSettings))
 _FIELDS = [*fields(ProblemSettings), *fields(RunSettings), *fields(JobSettings)]
 SETTINGS: dict[str, Setting] = {each.name: each.metadata["setting"] for each in _FIELDS}
 #: The type of each setting, when it is not None.
 KINDS: dict[str, Any] = {each.name: (*get_args(each.type), each.type)[0] for each in _FIELDS}
+
+
+def is_unusual(name: str, value: object) -> bool:
+    return value not in (None, SETTINGS[name].default, SETTINGS[name].implied)
 
 
 def flag_of(setting: str) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -32,53 +33,87 @@ __all__ = ["DetVRClassifier"]
 _CLIENTS = 20
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """A linear classifier, fitted by `detvr_mpi.fit` on rows that are dealt among clients.
 
-    The parameters are the settings of those names, and `options` has any further arguments of
-    `fit`, such as `tau` or `comm`. Unlike `fit`, it defaults to what an engineer would want: the
-    method with the fewest bytes, on the convex objective of the pooled rows, with an intercept.
-    `clients` defaults to 20, or to one a row if there are fewer. More than two classes are each
+    Unlike `fit`, it defaults to what an engineer would want: the method with the fewest bytes, on
+    the convex objective of the pooled rows, with an intercept. More than two classes are each
     fitted against the rest.
 
     Under mpirun every rank must make the same fits, in the same order. Those that `n_jobs` gives to
     joblib's workers are each made alone, to the same weights. Clones and copies share a `comm`,
     and a pickle leaves it out.
 
-    After `fit`, it has `classes_`, `coef_`, `intercept_`, `n_iter_`, and in `results_` the history
-    and the ledger of each model.
+    Parameters
+    ----------
+    lam : float, default 0.01
+        The regulariser's weight.
+    loss : str, default 'logistic'
+        Only this one gives probabilities.
+    regulariser : str, default 'l2'
+        Or "nonconvex".
+    intercept : bool, default True
+        Whether to fit one, unpenalised.
+    weighting : {'rows', 'clients'}, default 'rows'
+        Which weigh equally.
+    method : str, default 'adaptive'
+        Any that `fit` takes.
+    clients : int, optional
+        By default 20, or one a row if there are fewer.
+    split : str, default 'shuffle'
+        How the rows are dealt.
+    rounds : int, default 10000
+        The most rounds to run.
+    tol : float, default 1e-08
+        The tolerance at which a fit has converged.
+    seed : int, default 0
+        Of the method's draws.
+    options : dict, optional
+        Further arguments of `fit`, such as `tau` or `comm`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The labels, in order.
+    coef_, intercept_, n_iter_ : ndarray
+        The weights, the intercept and the rounds of each model.
+    results_ : list of Result
+        The history and the ledger of each model.
+
+    Examples
+    --------
+    >>> from detvr_mpi.sklearn import DetVRClassifier
+    >>> rows, labels = [[0, 1], [1, 2], [4, 0], [5, 1]], ["low", "low", "high", "high"]
+    >>> DetVRClassifier(clients=2).fit(rows, labels).predict([[6, 0]]).tolist()
+    ['high']
     """
 
-    def __init__(
-        self,
-        *,
-        lam: float = 0.01,
-        loss: str = "logistic",
-        regulariser: str = "l2",
-        intercept: bool = True,
-        weighting: str = "rows",
-        method: str = "adaptive",
-        clients: int | None = None,
-        split: str = "shuffle",
-        rounds: int = 10_000,
-        tol: float = 1e-8,
-        seed: int = 0,
-        options: dict[str, Any] | None = None,
-    ) -> None:
-        self.lam = lam
-        self.loss = loss
-        self.regulariser = regulariser
-        self.intercept = intercept
-        self.weighting = weighting
-        self.method = method
-        self.clients = clients
-        self.split = split
-        self.rounds = rounds
-        self.tol = tol
-        self.seed = seed
-        self.options = options
+    lam: float = 0.01
+    loss: str = "logistic"
+    regulariser: str = "l2"
+    intercept: bool = True
+    weighting: str = "rows"
+    method: str = "adaptive"
+    clients: int | None = None
+    split: str = "shuffle"
+    rounds: int = 10_000
+    tol: float = 1e-8
+    seed: int = 0
+    options: dict[str, Any] | None = None
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Fit one model, or one for each of more than two classes.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (rows, features)
+        y : array_like of shape (rows,)
+
+        Returns
+        -------
+        self
+        """
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -92,19 +127,48 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def decision_function(self, X: Any) -> Floats:
-        """The scores: shape (rows,) for two classes, and otherwise (rows, classes)."""
+        """Score rows.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (rows, features)
+
+        Returns
+        -------
+        ndarray
+            Of shape (rows,) for two classes, and otherwise (rows, classes).
+        """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         scores = X @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> NDArray[Any]:
+        """Give each row the class with the highest score.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (rows, features)
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+        """
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
     @available_if(lambda self: link_of(self.loss) is LOGIT)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
-        """The probability of each class. Those of more than two are scaled to sum to 1."""
+        """Give the probability of each class. Those of more than two are scaled to sum to 1.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (rows, features)
+
+        Returns
+        -------
+        ndarray of shape (rows, classes)
+        """
         scores = self.decision_function(X)
         if scores.ndim == 1:
             scores = np.column_stack([-scores, scores])

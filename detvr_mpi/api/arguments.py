@@ -1,5 +1,7 @@
 """The arguments of `fit` and `compare`: the settings, and what only a program can give."""
 
+from __future__ import annotations
+
 import inspect
 import os
 import re
@@ -30,7 +32,7 @@ class Arguments(JobSettings, RunSettings, ProblemSettings):
     data: Any = field(default=None, kw_only=False)
     labels: ArrayLike | None = field(default=None, kw_only=False)
     local_rows: LocalParts | None = None
-    comm: "Communicator | None" = None
+    comm: Communicator | None = None
     callback: Callback | None = None
     shards: Place | None = None  # type: ignore[assignment]
     test: Place | None = None  # type: ignore[assignment]
@@ -63,11 +65,11 @@ def _entry(name: str) -> str:
     if setting.choices:
         kind = "{" + ", ".join(map(repr, setting.choices)) + "}"
     default = "optional" if setting.default is None else f"default {setting.default!r}"
-    text = textwrap.indent(textwrap.fill(without_flags(help_on(name)), 90), "    ")
-    return f"{name} : {kind}, {default}\n{text}"
+    text = textwrap.fill(without_flags(help_on(name), "`{}`") + ".", 90)
+    return f"{name} : {kind}, {default}\n{textwrap.indent(text, '    ')}"
 
 
-def without_flags(message: str) -> str:
+def without_flags(message: str, form: str = "{}") -> str:
     """Messages name flags, where a program has keywords."""
-    names = {flag_of(name): name for name in SETTINGS}
+    names = {flag_of(name): form.format(name) for name in SETTINGS}
     return re.sub(r"(?<![^\s(])--[a-z0-9-]+", lambda flag: names.get(flag[0], flag[0]), message)

@@ -11,7 +11,30 @@ from detvr_mpi.model import Model
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Progress:
-    """A logged round, under the log's names. Bytes are those of the rounds, over all clients."""
+    """A logged round, as the `callback` of `fit` gets it.
+
+    Attributes
+    ----------
+    method : str
+        The method of the run in hand.
+    round : int
+        Counted from 0, which is the starting point.
+    objective, grad_norm_sq, grad_norm_sq_weighted : float
+        f, ‖∇f‖², and ‖∇f‖² in the norm of the stepsize, all exact.
+    bytes_up, bytes_down : int
+        Those of the rounds so far, over all clients.
+    seconds : float
+        The time spent in rounds so far.
+    model : Model
+        The model at this round.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit
+    >>> result = fit(callback=lambda progress: progress.round == 3)
+    >>> result.status, int(result.history.round[-1])
+    ('interrupted', 3)
+    """
 
     method: str
     round: int
@@ -26,7 +49,28 @@ class Progress:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History:
-    """The same numbers for every logged round, from round 0 to the last."""
+    """The course of a run: arrays with an entry for each logged round, from round 0 to the last.
+
+    Attributes
+    ----------
+    round : ndarray of int
+        The rounds that were logged.
+    objective, grad_norm_sq, grad_norm_sq_weighted : ndarray of float
+        f, ‖∇f‖², and ‖∇f‖² in the norm of the stepsize, all exact.
+    bytes_up, bytes_down : ndarray of int
+        Those of the rounds so far, over all clients.
+    seconds : ndarray of float
+        The time spent in rounds so far.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit
+    >>> history = fit(rounds=20, log_every=10).history
+    >>> history.round
+    array([ 0, 10, 20])
+    >>> bool(history.objective[-1] < history.objective[0])
+    True
+    """
 
     round: Ints
     objective: Floats
@@ -39,7 +83,33 @@ class History:
 
 @dataclass(frozen=True, kw_only=True)
 class Ledger:
-    """A run's bytes in each account, over all clients."""
+    """A run's bytes in each account, over all clients.
+
+    Attributes
+    ----------
+    setup_up, setup_down : int
+        What preceded round 0, to the server and from it.
+    rounds_up, rounds_down : int
+        The method's own messages.
+    monitor : int
+        Exact evaluations, the test of the model, and checkpoints, both ways.
+    clients : int
+        The number of clients.
+    total : int
+        Set-up and rounds, both ways. The whole job moved this and `monitor`.
+    per_client : float
+        One client's share of `total`.
+
+    Examples
+    --------
+    Gradient descent sends each of 4 clients an x of 3 float64 numbers in each round:
+
+    >>> import numpy as np
+    >>> from detvr_mpi import fit
+    >>> rows = np.random.default_rng(0).normal(size=(40, 3))
+    >>> fit(rows, rows[:, 0] > 0, method="gd", clients=4, rounds=10).ledger.rounds_down
+    960
+    """
 
     setup_up: int
     setup_down: int
@@ -60,7 +130,36 @@ class Ledger:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
-    """`status` and `config` are as in the log. What does not apply to the run is None."""
+    """What `fit` returns. A figure that does not apply to the run is None.
+
+    Attributes
+    ----------
+    model : Model
+        The last iterate, ready to predict with.
+    history : History
+        The figures of each logged round.
+    ledger : Ledger
+        The bytes that were sent.
+    status : {'converged', 'max_rounds', 'stalled', 'diverged', 'interrupted'}
+        Why the run ended.
+    config : mapping
+        The settings, with the defaults filled in.
+    gamma, certificate : float or None
+        The γ of the stepsize D = γW, and a number that is at most 1 if the theory covers it.
+    test_loss, test_accuracy : float or None
+        On the rows of `test`.
+    log : Path or None
+        The log, if one was written.
+    advice : str or None
+        Why the run has not converged and what would help, or that its rows are separable.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit
+    >>> result = fit(method="det-dasha", rounds=5)
+    >>> result.status, result.config["shape"], round(result.certificate, 6)
+    ('max_rounds', 'inv', 1.0)
+    """
 
     model: Model
     history: History
@@ -72,7 +171,6 @@ class Result:
     test_loss: float | None
     test_accuracy: float | None
     log: Path | None
-    #: Why the run has not converged and what would help, or that its rows are separable.
     advice: str | None = None
 
     def __repr__(self) -> str:

@@ -21,14 +21,14 @@ from detvr_mpi.server.job import NoLog, open_study, run_job
 from detvr_mpi.server.loading import LocalRows, Problem, RowsInMemory
 from detvr_mpi.server.observer import Observer
 from detvr_mpi.server.signals import stop_on_signals
-from detvr_mpi.settings import JOB_SETTINGS, KINDS, JobSettings
+from detvr_mpi.settings import KINDS, JobSettings
 from detvr_mpi.study.array_files import Numbers
 from detvr_mpi.study.expand import build_study
 from detvr_mpi.study.validate import checked_table
 from detvr_mpi.transport.base import Links
 from detvr_mpi.worker.loading import LocalParts
 
-_NOT_OF_THE_STUDY = ("data", "labels", "local_rows", "comm", "callback", *JOB_SETTINGS)
+_NOT_OF_THE_STUDY = ("data", "labels", "local_rows", "comm", "callback", *JobSettings.names())
 
 
 def carry_out(links: Links, caller: str, given: dict[str, Any], is_alone: bool) -> list[Result]:
@@ -42,7 +42,11 @@ def carry_out(links: Links, caller: str, given: dict[str, Any], is_alone: bool) 
 
 def _carry_out(links: Links, caller: str, given: dict[str, Any], is_alone: bool) -> list[Result]:
     job = JobSettings(
-        **{name: KINDS[name](given[name]) for name in JOB_SETTINGS if given.get(name) is not None}
+        **{
+            name: KINDS[name](given[name])
+            for name in JobSettings.names()
+            if given.get(name) is not None
+        }
     )
     links.set_timeout(job.timeout)
     rows, file = _rows(given["data"], given["labels"], given.get("local_rows"), is_alone)

@@ -1,8 +1,7 @@
-"""Checks for any compressor, such as one's own. Each raises `CheckError` or returns nothing.
+"""The checks on a compressor. Each raises `CheckError` or returns nothing.
 
-Build the compressor for a small d, such as 8: the checks hold d×d matrices, and see smaller faults
-when there are fewer entries. They sample, with wide margins, so they can find a fault but cannot
-prove that there is none. More `rounds` make them sharper.
+They hold d×d matrices, and see smaller faults when there are fewer entries, so d should be small.
+They sample, with wide margins. More `rounds` make them sharper.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,47 +20,30 @@ _STANDARD_ERRORS = 6
 _ROUNDING = 1e-11
 
 
-def check_compressor(build: Callable[[int], BatchCompressor], rounds: int = _ROUNDS) -> None:
+def check_compressor(
+    build: Callable[[int], BatchCompressor], rounds: int = _ROUNDS, is_unbiased: bool = True
+) -> None:
     """Run every check. `build(first_client)` makes the compressor for a block of clients."""
-    check_round_trip(build(0))
+    check_round_trip(compressor := build(0))
     check_blocks(build)
-    for check in (check_independence, check_bias, check_variance):
-        check(build(0), rounds)
+    for check in (check_bias, check_independence) if is_unbiased else ():
+        check(compressor, rounds)
+    check_variance(compressor, rounds)
 
 
 def check_round_trip(compressor: BatchCompressor) -> None:
-    """Messages have the declared size and need no state, and the ways of reading them agree."""
+    """Messages need no state, and arrive finite."""
     vectors = _block(compressor.dimension)
-    given = vectors.copy()
-    messages = compressor.encode(given, 1)
-    shape = (len(vectors), compressor.message_size)
+    messages = compressor.encode(vectors, 1).copy()
+    compressor.encode(vectors, 2)
     require(
-        messages.dtype == np.uint8 and messages.shape == shape,
-        f"encode gave {messages.dtype} of shape {messages.shape}, and must give uint8 of {shape}",
-    )
-    messages = messages.copy()
-    require(np.array_equal(given, vectors), "encode changed the vectors that it was given")
-    compressor.encode(given, 2)
-    require(
-        np.array_equal(compressor.encode(given, 1), messages),
+        np.array_equal(compressor.encode(vectors, 1), messages),
         "encode gave other bytes for the same vectors and round, so a run could not be resumed; "
-        "draw with client_uniforms",
+        "draw only from the generator that it is given",
     )
-
     decoded = compressor.decode(messages, 1)
-    require(
-        decoded.dtype == np.float64 and decoded.shape == vectors.shape,
-        f"decode gave {decoded.dtype} of shape {decoded.shape}, "
-        f"and must give float64 of {vectors.shape}",
-    )
     require(np.isfinite(decoded).all(), "decode gave a value that is not finite")
     require(not decoded[0].any(), "a zero vector did not arrive as zero")
-    compressor.add_each(messages, 1, given)
-    require(_is_close(given, vectors + decoded), "add_each does not add what decode gives")
-    require(
-        _is_close(compressor.mean(messages, 1), decoded.mean(axis=0)),
-        "mean is not the mean of what decode gives",
-    )
 
 
 def check_blocks(build: Callable[[int], BatchCompressor]) -> None:
@@ -112,11 +94,6 @@ def check_variance(compressor: BatchCompressor, rounds: int = _ROUNDS) -> None:
     """E‖C(u) − u‖²_W ≤ uᵀV(W)u, for each kind of W."""
     d = compressor.dimension
     bounds = [(kind, weight.dense(), compressor.variance(weight)) for kind, weight in _weights(d)]
-    for kind, _, variance in bounds:
-        require(
-            isinstance(variance, Matrix) and variance.dense().shape == (d, d),
-            f"for {kind} W, variance must give a Matrix of {d} features",
-        )
     for name, vector in _probes(d).items():
         errors = _errors(compressor, vector, rounds).reshape(-1, d)
         for kind, weight, variance in bounds:
@@ -129,11 +106,6 @@ def check_variance(compressor: BatchCompressor, rounds: int = _ROUNDS) -> None:
                 f"the variance is understated: on {name} and {kind} W, the mean of ‖C(u) − u‖²_W "
                 f"is {squares.mean():.4g}, and uᵀV(W)u allows {bound:.4g}",
             )
-
-
-def _is_close(found: Floats, expected: Floats) -> bool:
-    tolerance = _ROUNDING * np.abs(expected).max()
-    return found.shape == expected.shape and np.allclose(found, expected, 0, tolerance)
 
 
 def _block(dimension: int) -> Floats:

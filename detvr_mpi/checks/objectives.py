@@ -1,16 +1,13 @@
-"""Checks for any objective, such as one's own. Each raises `CheckError` or returns nothing.
+"""The checks on an objective. Each raises `CheckError` or returns nothing.
 
-Build the objective on a few clients and a small d, such as 8: the checks hold d×d matrices, and
-step along every coordinate. They look at some `points`, so they can find a fault but cannot prove
-that there is none. Give points of your own, shape (k, d), if f is finite only in part of the space,
-or is most curved in a place that you know.
+They hold d×d matrices, and step along every coordinate, so d should be small.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from detvr_mpi._utils.arrays import Floats, triangle_diagonal, triangle_size, unpack_triangle
+from detvr_mpi._utils.arrays import Floats, unpack_triangle
 from detvr_mpi.checks.failure import require
 from detvr_mpi.objectives.base import BatchObjective
 
@@ -23,15 +20,15 @@ _ROUNDING = 1e-10
 
 def check_objective(objective: BatchObjective, points: Floats | None = None) -> None:
     """Run every check."""
-    for check in (check_gradient, check_smoothness, check_agreement):
+    for check in (check_gradient, check_smoothness, check_repeatable):
         check(objective, points)
 
 
 def check_gradient(objective: BatchObjective, points: Floats | None = None) -> None:
     """`gradients` is the derivative of `values`, for every client and coordinate."""
-    named = _named(points, objective.dimension)
-    values = np.array([_values(objective, x) for x in named.values()])
-    gradients = np.array([_gradients(objective, x) for x in named.values()])
+    named = named_points(points, objective.dimension)
+    values = np.array([_finite("values", objective.values(x)) for x in named.values()])
+    gradients = np.array([_finite("gradients", objective.gradients(x)) for x in named.values()])
     for (name, x), value, claimed in zip(named.items(), values, gradients, strict=True):
         slopes = np.array([_derivatives(objective.values, x, step) for step in _STEPS])
         errors = np.nan_to_num(np.abs(slopes - claimed), nan=np.inf)
@@ -54,9 +51,9 @@ def check_smoothness(objective: BatchObjective, points: Floats | None = None) ->
     step v of any length, |⟨∇f_i(x + v) − ∇f_i(x − v), v⟩| ≤ 2 vᵀL_i v, so a kink raises no alarm.
     """
     d = objective.dimension
-    bounds = [unpack_triangle(each, d) for each in _smoothness(objective)]
-    for name, x in _named(points, d).items():
-        _gradients(objective, x)
+    bounds = [unpack_triangle(each, d) for each in _finite("smoothness", objective.smoothness())]
+    for name, x in named_points(points, d).items():
+        _finite("gradients", objective.gradients(x))
         hessians = _derivatives(objective.gradients, x, _STEPS[1])
         for client, (bound, hessian) in enumerate(zip(bounds, hessians, strict=True)):
             for sign, side in ((1, "above"), (-1, "below")):
@@ -71,45 +68,19 @@ def check_smoothness(objective: BatchObjective, points: Floats | None = None) ->
                 )
 
 
-def check_agreement(objective: BatchObjective, points: Floats | None = None) -> None:
-    """Results are new arrays and need no state, and each optional method agrees with the rest."""
-    d = objective.dimension
-    for x in _named(points, d).values():
-        values, gradients = _values(objective, x), _gradients(objective, x)
-        kept = values.copy(), gradients.copy()
+def check_repeatable(objective: BatchObjective, points: Floats | None = None) -> None:
+    """No result depends on the calls before it."""
+    for x in named_points(points, objective.dimension).values():
+        kept = _finite("values", objective.values(x)), _finite("gradients", objective.gradients(x))
         objective.values(x / 2), objective.gradients(x / 2)
         require(
-            _are_same((values, gradients), kept),
-            "a later call changed an earlier result; return a new array each time",
-        )
-        require(
-            _are_same(objective.values_and_gradients(x), kept),
-            "values_and_gradients does not give the bits of values and gradients, or these vary "
-            "from call to call, so a run would depend on how often it is logged",
-        )
-        for client in range(objective.clients):
-            alone = objective.single(client)
-            require(
-                _are_same(alone.values_and_gradients(x), (values[[client]], gradients[[client]])),
-                f"client {client} gives other bits alone than among all the clients, so a run "
-                "would depend on the number of ranks",
-            )
-
-    triangles = _smoothness(objective)
-    vectors = np.random.default_rng(0).normal(size=(objective.clients, d))
-    products = np.einsum("ijk,ik->ij", [unpack_triangle(each, d) for each in triangles], vectors)
-    for name, found, expected in (
-        ("diagonals", objective.smoothness_diagonals(), triangles[:, triangle_diagonal(d)]),
-        ("products", objective.smoothness_products(vectors), products),
-    ):
-        tolerance = _ROUNDING * np.abs(expected).max()
-        require(
-            found.shape == expected.shape and np.allclose(found, expected, 0, tolerance),
-            f"smoothness_{name} does not agree with the matrices that smoothness gives",
+            all(map(np.array_equal, objective.values_and_gradients(x), kept)),
+            "the bits of a value or a gradient vary from call to call, so a run would depend on "
+            "how often it is logged",
         )
 
 
-def _named(points: Floats | None, dimension: int) -> dict[str, Floats]:
+def named_points(points: Floats | None, dimension: int) -> dict[str, Floats]:
     """The points to look at. Losses tend to curve most at zero, and penalties least near one."""
     if points is not None:
         points = np.atleast_2d(np.array(points, np.float64))
@@ -126,40 +97,9 @@ def _named(points: Floats | None, dimension: int) -> dict[str, Floats]:
     }
 
 
-def _values(objective: BatchObjective, x: Floats) -> Floats:
-    return _called("values", objective.values, x, (objective.clients,))
-
-
-def _gradients(objective: BatchObjective, x: Floats) -> Floats:
-    return _called("gradients", objective.gradients, x, (objective.clients, objective.dimension))
-
-
-def _smoothness(objective: BatchObjective) -> Floats:
-    shape = objective.clients, triangle_size(objective.dimension)
-    return _checked("smoothness", objective.smoothness(), shape)
-
-
-def _called(
-    name: str, method: Callable[[Floats], Floats], x: Floats, shape: tuple[int, ...]
-) -> Floats:
-    given = x.copy()
-    result = method(given)
-    require(np.array_equal(given, x), f"{name} changed the x that it was given")
-    return _checked(name, result, shape)
-
-
-def _checked(name: str, result: Floats, shape: tuple[int, ...]) -> Floats:
-    require(isinstance(result, np.ndarray), f"{name} gave {type(result).__name__}, not an array")
-    require(
-        result.dtype == np.float64 and result.shape == shape,
-        f"{name} gave {result.dtype} of shape {result.shape}, and must give float64 of {shape}",
-    )
+def _finite(name: str, result: Floats) -> Floats:
     require(np.isfinite(result).all(), f"{name} gave a number that is not finite")
     return result
-
-
-def _are_same(found: tuple[Floats, Floats], expected: tuple[Floats, Floats]) -> bool:
-    return all(map(np.array_equal, found, expected))
 
 
 def _derivatives(function: Callable[[Floats], Floats], x: Floats, step: float) -> Floats:
@@ -184,6 +124,7 @@ def _curvature(
 ) -> tuple[float, float]:
     """The mean second derivative of f_i on a short segment, and what rounding may add to it."""
     step = _STEPS[0] * max(1, np.abs(x).max())
-    ahead, behind = (_gradients(objective, x + t * direction)[client].copy() for t in (step, -step))
+    ends = np.array([objective.gradients(x + t * direction)[client] for t in (step, -step)])
+    ahead, behind = _finite("gradients", ends)
     noise = 1e3 * np.finfo(float).eps * (np.abs(ahead) + np.abs(behind)) @ np.abs(direction)
     return (ahead - behind) @ direction / (2 * step), noise / (2 * step)

@@ -37,10 +37,36 @@ def check_objective(
     lam: float = _LAM,
     points: Floats | None = None,
 ) -> None:
-    """`check_gradient`, `check_smoothness`, and that no result depends on the calls before it.
+    """Run `check_gradient` and `check_smoothness`, and see that no call depends on those before it.
 
-    `data` is one client's matrix, with few columns, and labels; by default they are random, and
-    the labels ±1. Give `points`, shape (k, d), if f is finite only in part of the space.
+    Parameters
+    ----------
+    objective : parts.Objective
+        The class or an instance.
+    data : (matrix, labels), optional
+        One client's rows, with few columns. By default they are random, and the labels ±1.
+    lam : float, default 0.1
+        The objective's `lam`.
+    points : array of shape (k, d), optional
+        Where to look. Give them if f is finite only in part of the space, or is most curved in a
+        place that you know.
+
+    Raises
+    ------
+    CheckError
+        At the first fault.
+
+    Examples
+    --------
+    >>> from detvr_mpi import checks, parts
+    >>> class Bowl(parts.Objective):
+    ...     def value(self, x):
+    ...         return x @ x
+    ...     def gradient(self, x):
+    ...         return 2 * x
+    ...     def smoothness(self):
+    ...         return 2.0
+    >>> checks.check_objective(Bowl)
     """
     with _objective(objective, data, lam) as built:
         objectives.check_objective(built, points)
@@ -53,7 +79,28 @@ def check_gradient(
     lam: float = _LAM,
     points: Floats | None = None,
 ) -> None:
-    """`gradient` is the derivative of `value`. The arguments are those of `check_objective`."""
+    """Check that `gradient` is the derivative of `value`.
+
+    Parameters
+    ----------
+    objective, data, lam, points
+        As for `check_objective`.
+
+    Raises
+    ------
+    CheckError
+        At the first fault.
+
+    Examples
+    --------
+    >>> from detvr_mpi import checks, parts
+    >>> class Bowl(parts.Objective):
+    ...     def value(self, x):
+    ...         return x @ x
+    ...     def gradient(self, x):
+    ...         return 2 * x
+    >>> checks.check_gradient(Bowl)
+    """
     with _objective(objective, data, lam) as built:
         objectives.check_gradient(built, points)
 
@@ -65,7 +112,32 @@ def check_smoothness(
     lam: float = _LAM,
     points: Floats | None = None,
 ) -> None:
-    """−L_i ⪯ ∇²f_i ⪯ L_i. The arguments are those of `check_objective`."""
+    """Check that −L_i ⪯ ∇²f_i ⪯ L_i. It trusts `gradient`, so check that first.
+
+    Parameters
+    ----------
+    objective, data, lam, points
+        As for `check_objective`.
+
+    Raises
+    ------
+    CheckError
+        At the first fault.
+
+    Examples
+    --------
+    >>> from detvr_mpi import checks, parts
+    >>> class Bowl(parts.Objective):
+    ...     def value(self, x):
+    ...         return x @ x
+    ...     def gradient(self, x):
+    ...         return 2 * x
+    ...     def smoothness(self):
+    ...         return 1.9
+    >>> checks.check_smoothness(Bowl)
+    Traceback (most recent call last):
+    detvr_mpi.checks.failure.CheckError: the smoothness matrix does not bound the curvature ...
+    """
     with _objective(objective, data, lam) as built:
         objectives.check_smoothness(built, points)
 
@@ -73,24 +145,67 @@ def check_smoothness(
 def check_compressor(
     compressor: AnyCompressor, *, features: int = _FEATURES, tau: int = _TAU, rounds: int = _ROUNDS
 ) -> None:
-    """It keeps no state, and passes `check_variance` and, if it claims to, `check_bias`.
+    """Check that it keeps no state, and run `check_variance` and, if it applies, `check_bias`.
 
-    A round is 200 messages for each of six vectors. More rounds, or fewer features, find smaller
-    faults.
+    Parameters
+    ----------
+    compressor : parts.Compressor
+        The class or an instance.
+    features, tau : int, default 8 and 3
+        Its attributes of those names. With fewer features, smaller faults show.
+    rounds : int, default 10
+        A round is 200 messages for each of six vectors. More find smaller faults.
+
+    Raises
+    ------
+    CheckError
+        At the first fault.
+
+    Examples
+    --------
+    >>> from detvr_mpi import checks, parts
+    >>> class Dropout(parts.Compressor):
+    ...     def encode(self, vector, random):
+    ...         return 2 * vector * (random.random(self.features) < 0.5)
+    ...     def decode(self, message, random):
+    ...         return message
+    ...     def omega(self):
+    ...         return 1.0
+    >>> checks.check_compressor(Dropout, rounds=1)
     """
     with _compressor(compressor, features, tau) as built:
-        compressors.check_round_trip(built)
-        compressors.check_blocks(built.starting_at)
-        if built.is_unbiased:
-            compressors.check_bias(built, rounds)
-            compressors.check_independence(built, rounds)
-        compressors.check_variance(built, rounds)
+        compressors.check_compressor(built.starting_at, rounds, built.is_unbiased)
 
 
 def check_bias(
     compressor: AnyCompressor, *, features: int = _FEATURES, tau: int = _TAU, rounds: int = _ROUNDS
 ) -> None:
-    """E C(u) = u. The arguments are those of `check_compressor`."""
+    """Check that E C(u) = u.
+
+    Parameters
+    ----------
+    compressor, features, tau, rounds
+        As for `check_compressor`.
+
+    Raises
+    ------
+    CheckError
+        At the first fault.
+
+    Examples
+    --------
+    >>> from detvr_mpi import checks, parts
+    >>> class Half(parts.Compressor):
+    ...     def encode(self, vector, random):
+    ...         return vector / 2
+    ...     def decode(self, message, random):
+    ...         return message
+    ...     def omega(self):
+    ...         return 0.25
+    >>> checks.check_bias(Half, rounds=1)
+    Traceback (most recent call last):
+    detvr_mpi.checks.failure.CheckError: the compressor is biased: ...
+    """
     with _compressor(compressor, features, tau) as built:
         compressors.check_bias(built, rounds)
 
@@ -98,7 +213,30 @@ def check_bias(
 def check_variance(
     compressor: AnyCompressor, *, features: int = _FEATURES, tau: int = _TAU, rounds: int = _ROUNDS
 ) -> None:
-    """`omega` and `variance` bound the error. The arguments are those of `check_compressor`."""
+    """Check that `omega` and `variance` bound the error.
+
+    Parameters
+    ----------
+    compressor, features, tau, rounds
+        As for `check_compressor`.
+
+    Raises
+    ------
+    CheckError
+        At the first fault.
+
+    Examples
+    --------
+    >>> from detvr_mpi import checks, parts
+    >>> class Half(parts.Compressor):
+    ...     def encode(self, vector, random):
+    ...         return vector / 2
+    ...     def decode(self, message, random):
+    ...         return message
+    ...     def omega(self):
+    ...         return 0.25
+    >>> checks.check_variance(Half, rounds=1)
+    """
     with _compressor(compressor, features, tau) as built:
         compressors.check_variance(built, rounds)
 

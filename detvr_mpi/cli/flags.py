@@ -8,15 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from detvr_mpi.cli.study_file import read_study
-from detvr_mpi.settings import (
-    JOB_SETTINGS,
-    KINDS,
-    PROBLEM_SETTINGS,
-    RUN_SETTINGS,
-    SETTINGS,
-    JobSettings,
-    flag_of,
-)
+from detvr_mpi.settings import KINDS, SETTINGS, JobSettings, ProblemSettings, RunSettings, flag_of
 from detvr_mpi.study.expand import MAX_RUNS, Given
 from detvr_mpi.study.factory import help_on
 
@@ -31,7 +23,7 @@ _ABOUT = {
 
 def given_tables(flags: Namespace) -> list[Given]:
     """The settings that the user has given. Flags overrule the study file."""
-    given = given_flags(flags, [*PROBLEM_SETTINGS, *RUN_SETTINGS])
+    given = given_flags(flags, [*ProblemSettings.names(), *RunSettings.names()])
     return [{**table, **given} for table in (read_study(flags.study) if flags.study else [{}])]
 
 
@@ -83,15 +75,15 @@ def _shapes(text: str) -> list[str]:
 
 
 def job_settings(flags: Namespace) -> JobSettings:
-    return JobSettings(**given_flags(flags, JOB_SETTINGS))
+    return JobSettings(**given_flags(flags, JobSettings.names()))
 
 
-def add_study_flags(parser: ArgumentParser, job: Sequence[str] = JOB_SETTINGS) -> None:
+def add_study_flags(parser: ArgumentParser, job: Sequence[str]) -> None:
     """`job` has the settings of the job that this command offers."""
     parser.add_argument(
         "--study", metavar="FILE", type=Path, help="a TOML file of settings and [[runs]]"
     )
-    add_setting_flags(parser, [*PROBLEM_SETTINGS, *RUN_SETTINGS, *job])
+    add_setting_flags(parser, [*ProblemSettings.names(), *RunSettings.names(), *job])
 
 
 def add_setting_flags(parser: ArgumentParser, names: Sequence[str]) -> None:

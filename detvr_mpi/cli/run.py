@@ -15,6 +15,7 @@ from detvr_mpi.errors import INTERRUPTED_STATUS, InputError
 from detvr_mpi.logs.record import RunRecord, Status
 from detvr_mpi.server.job import open_study, run_job
 from detvr_mpi.server.signals import stop_on_signals
+from detvr_mpi.settings import JobSettings
 from detvr_mpi.transport.base import Links
 
 DIVERGED_STATUS = 3
@@ -24,7 +25,7 @@ STALLED_STATUS = 4
 def add_flags(parser: ArgumentParser) -> None:
     parser.usage = "[mpirun -n RANKS] detvr run [flags]"
     parser.epilog = "Without --out, the log is a new file under runs/."
-    add_study_flags(parser)
+    add_study_flags(parser, JobSettings.names())
     add = parser.add_argument_group("output").add_argument
     add(
         "--plot",

@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 
 from detvr_mpi.errors import InputError
-from detvr_mpi.settings import PROBLEM_SETTINGS
+from detvr_mpi.settings import ProblemSettings
 from detvr_mpi.study.expand import Given
 from detvr_mpi.study.validate import checked_table
 
@@ -36,7 +36,7 @@ def read_study(path: Path) -> list[Given]:
     for number, run in enumerate(runs, 1):
         place = f"{path}, [[runs]] number {number}"
         own = checked_table(run, place)
-        if misplaced := [name for name in own if name in PROBLEM_SETTINGS]:
+        if misplaced := [name for name in own if name in ProblemSettings.names()]:
             raise InputError(
                 f"{place}: all runs share one problem, so {misplaced[0]} belongs at the top of the "
                 "file, before the first [[runs]]"

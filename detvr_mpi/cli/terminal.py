@@ -14,6 +14,7 @@ from detvr_mpi._utils.units import format_bytes
 from detvr_mpi.logs.record import Point, RunRecord, Status
 from detvr_mpi.server.loading import Problem
 from detvr_mpi.server.observer import Observer
+from detvr_mpi.settings import is_unusual
 
 # Progress lines are a fifth of the elapsed time apart, within these limits, in seconds.
 _SHORTEST_INTERVAL = 1
@@ -151,8 +152,8 @@ def _method(run: RunRecord) -> str:
         ]
         parts += [f"tau = {config['tau']}"] * bool(config["tau"])
     parts += ["whitened"] * bool(config["whiten"])
-    usual = {"indices": "sent", "values": "float64", "downlink": "full"}
-    parts += [f"{name} {config[name]}" for name in usual if config[name] not in (None, usual[name])]
+    formats = [name for name in ("indices", "values", "downlink") if is_unusual(name, config[name])]
+    parts += [f"{name} {config[name]}" for name in formats]
     parts += [f"{name} = {config[name]:.4g}" for name in ("p", "momentum") if config[name]]
     return ", ".join(parts)
 

@@ -4,16 +4,7 @@ from detvr_mpi.compressors.base import BatchCompressor, CompressorSpec
 from detvr_mpi.compressors.compact import Compact
 from detvr_mpi.compressors.rand_tau import RandTau
 from detvr_mpi.compressors.values import choose_format
-from detvr_mpi.errors import InputError, choose
-
-IS_SEEDED = {"sent": False, "seeded": True}
-
-
-def check_options(indices: str, values: str | None) -> None:
-    """Refuse an unknown name, which takes no data. `values` of None leaves them to the method."""
-    choose(IS_SEEDED, indices, "--indices")
-    if values is not None:
-        choose_format(values)
+from detvr_mpi.errors import InputError
 
 
 def build_compressor(
@@ -32,7 +23,7 @@ def build_compressor(
     """
     if not 1 <= tau <= dimension:
         raise InputError(f"--tau is {tau}, but must be from 1 to the {dimension} features")
-    seeded = choose(IS_SEEDED, indices, "--indices")
+    seeded = indices == "seeded"
     if values == "float64" and not seeded:
         return RandTau(dimension, tau, seed, first_client)
     return Compact(dimension, tau, seed, first_client, choose_format(values), seeded)

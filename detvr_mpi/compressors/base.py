@@ -16,7 +16,7 @@ class BatchCompressor(ABC):
     A subclass defines `encode`, `decode` and `variance`. One instance serves a block of n clients,
     with a row for each. For a run to have the same bits on any number of ranks, a row's result may
     depend only on that row, the seed, the round and the client's number: take draws from
-    `rng.client_uniforms`. `detvr_mpi.checks.compressors` tests all of this.
+    `rng.client_uniforms`. The shared tests check all of this.
     """
 
     _first_client = 0

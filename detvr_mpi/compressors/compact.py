@@ -5,12 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from detvr_mpi import kernels
 from detvr_mpi._utils.arrays import Bytes, Floats, Ints
-from detvr_mpi._utils.rng import Stream, client_uniforms, stream_key
-from detvr_mpi.compressors.base import BatchCompressor
+from detvr_mpi._utils.rng import Stream, client_uniforms
 from detvr_mpi.compressors.packing import index_type
-from detvr_mpi.compressors.rand_tau import sketch_variance
+from detvr_mpi.compressors.rand_tau import RandTau
 from detvr_mpi.compressors.values import Format
 from detvr_mpi.linalg.matrix import Matrix
 
@@ -18,7 +16,7 @@ from detvr_mpi.linalg.matrix import Matrix
 _BATCH_VALUES = 2**15
 
 
-class Compact(BatchCompressor):
+class Compact(RandTau):
     """The sketch that `RandTau` draws, with its τ scaled values written in the format `values`.
 
     A message is the indices and then the values. If `seeded`, it is the values alone, and the
@@ -28,17 +26,12 @@ class Compact(BatchCompressor):
     def __init__(
         self, dimension: int, tau: int, seed: int, first_client: int, values: Format, seeded: bool
     ) -> None:
-        self._tau = tau
-        self._seed = seed
-        self._key = stream_key(seed, Stream.SKETCH)
-        self._first_client = first_client
-        self._values = values
-        self._seeded = seeded
+        super().__init__(dimension, tau, seed, first_client)
+        self._seed, self._values, self._seeded = seed, values, seeded
         self._is_whole = seeded and tau == dimension
         self._index_type = index_type(dimension)
-        self._indices_size = 0 if seeded else tau * self._index_type.itemsize
-        self._kernel = kernels.active()
-        super().__init__(dimension, self._indices_size + values.size(tau))
+        self._indices_size = 0 if seeded else tau * self._index_size
+        self.message_size = self._indices_size + values.size(tau)
 
     def encode(self, vectors: Floats, round_number: int) -> Bytes:
         messages = np.empty((len(vectors), self.message_size), np.uint8)
@@ -56,11 +49,6 @@ class Compact(BatchCompressor):
             )
             messages[rows, self._indices_size :] = self._values.encode(kept, draw)
         return messages
-
-    def decode(self, messages: Bytes, round_number: int) -> Floats:
-        vectors = np.zeros((len(messages), self.dimension))
-        self.add_each(messages, round_number, vectors)
-        return vectors
 
     def add_each(self, messages: Bytes, round_number: int, vectors: Floats) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -87,7 +75,7 @@ class Compact(BatchCompressor):
         Roundings are independent, so only the diagonal of W weighs them. An entry is kept with
         chance τ/d and its square grows by (d/τ)², which leaves a factor of d/τ.
         """
-        d, sketch = self.dimension, sketch_variance(weight, self._tau)
+        d, sketch = self.dimension, super().variance(weight)
         rounding = d / self._tau * self._values.variance(weight.diagonal(), self._tau)
         if sketch.is_full:
             return Matrix(sketch.entries + np.diag(rounding), d)

@@ -14,13 +14,7 @@ import numpy as np
 from numpy.random import RandomState
 
 from detvr_mpi._utils.arrays import Floats, Ints
-from detvr_mpi.datasets.conventions import (
-    Conventions,
-    Labels,
-    decide,
-    decide_classes,
-    targets,
-)
+from detvr_mpi.datasets.conventions import Conventions, Labels, decide, decide_classes, targets
 from detvr_mpi.datasets.limits import check_extent
 from detvr_mpi.datasets.source import Kind, Source, changed
 from detvr_mpi.datasets.survey import Survey, third_label_in

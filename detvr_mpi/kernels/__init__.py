@@ -30,6 +30,5 @@ def active() -> Kernel:
 
 def having(loss: RowLoss, regulariser: SeparablePenalty) -> Kernel:
     """The active kernel if it has the code of both, and otherwise NumPy's, which calls theirs."""
-    kernel = active()
-    has_both = kernel.has_twins(loss.name, regulariser.name)
+    has_both = {loss.name, regulariser.name} <= (kernel := active()).TWINS
     return kernel if has_both else cast(Kernel, import_module(f"{__name__}.reference"))

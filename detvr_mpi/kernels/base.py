@@ -46,9 +46,8 @@ class Kernel(Protocol):
     """What both modules provide."""
 
     NAME: str
-
-    def has_twins(self, loss: str, regulariser: str) -> bool:
-        """Whether it has code of its own for the two."""
+    #: The losses and regularisers for which it has code of its own.
+    TWINS: set[str]
 
     def linear_model(
         self,

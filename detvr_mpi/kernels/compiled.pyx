@@ -63,6 +63,7 @@ cdef dict LOSSES = {
     "logistic": LOGISTIC, "squared-hinge": SQUARED_HINGE, "least-squares": LEAST_SQUARES
 }
 cdef dict REGULARISERS = {"nonconvex": NONCONVEX, "l2": L2}
+TWINS = {*LOSSES, *REGULARISERS}
 
 
 def instruction_sets():
@@ -169,10 +170,6 @@ cdef class CompiledPasses:
 
 
 linear_model = CompiledPasses
-
-
-def has_twins(loss, regulariser):
-    return loss in LOSSES and regulariser in REGULARISERS
 
 
 def corrections(gradients, previous, estimates, double momentum):

@@ -11,6 +11,7 @@ from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.kernels.base import RowLoss, SeparablePenalty
 
 NAME = "numpy"
+TWINS: set[str] = set()
 
 
 class NumpyPasses:
@@ -86,10 +87,6 @@ class NumpyPasses:
 
 
 linear_model = NumpyPasses
-
-
-def has_twins(loss: str, regulariser: str) -> bool:
-    return False
 
 
 def _index_type(largest: int) -> type[np.int32] | type[np.int64]:

@@ -21,10 +21,32 @@ _RUNS_LISTED = 12
 def load_model(
     path: str | os.PathLike[str], run: int | str | None = None, *, note: Note = warnings.warn
 ) -> Model:
-    """The last iterate of a run, which is given by its number, its name or its method.
+    """Read a fitted model from a log: the last iterate of one of its runs.
 
-    Among several runs, the one with the lowest objective serves. `note` is told which that is, and
-    of a run that has not come to its end.
+    Parameters
+    ----------
+    path : path
+        A log that `detvr run` or `fit` wrote.
+    run : int or str, optional
+        The run's number, name or method. Among several, the one with the lowest objective serves.
+    note : callable, default warnings.warn
+        Is told which run that is, and of a run that has not come to its end.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the file is no log, or has no such run, or the run diverged.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit, load_model
+    >>> _ = fit(method="adaptive", out="adult.h5")
+    >>> load_model("adult.h5").has_probabilities
+    True
     """
     log = load_log(path)
     candidates = [each for each in log.runs if run is None or _answers_to(each, str(run))]

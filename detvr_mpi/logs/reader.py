@@ -22,18 +22,6 @@ from detvr_mpi.logs.storage.steady import read_steadily
 __all__ = ["Log", "Run", "load_log"]
 
 _JSON_ATTRIBUTES = ("versions", "study")
-_COUNTS = (
-    "clients",
-    "features",
-    "setup_bytes_up",
-    "setup_bytes_down",
-    "monitor_bytes",
-    "broadcasts",
-)
-_OPTIONAL = (
-    *("gamma", "stepsize_geomean", "certificate", "momentum", "delta_star", "sketch_noise"),
-    *("test_loss", "test_accuracy"),
-)
 _SERIES = Point._fields
 
 
@@ -56,10 +44,42 @@ class _Iterate:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Run:
-    """One run, under the log's own names. Arrays are read-only, and bytes are over all clients.
+    """One run of a `Log`, under the log's own names. A number that does not apply is None.
 
-    The series, `round` to `seconds`, have one entry for each logged round, and none before round 0
-    is over. A number that does not apply to the run is None.
+    Attributes
+    ----------
+    name, method : str
+        Such as "000-det-marina" and "det-marina".
+    status : str
+        "running", or why the run ended, as in a `Result`.
+    config : mapping
+        The settings, with the defaults filled in.
+    clients, features : int
+        The number of clients, and the length of x.
+    setup_bytes_up, setup_bytes_down, monitor_bytes : int
+        The bytes outside the rounds, over all clients.
+    broadcasts : int
+        How often the method spoke to its clients.
+    gamma, stepsize_geomean, certificate, momentum : float or None
+        γ, det(D)^(1/d), the certificate, and DASHA's momentum.
+    delta_star, sketch_noise : float or None
+        The paper's Δ* and λ_D, for det-CGD and DCGD.
+    test_loss, test_accuracy : float or None
+        On the held-out rows.
+    advice : str or None
+        Why the run has not converged, and what would help.
+    round, objective, grad_norm_sq, grad_norm_sq_weighted, bytes_up, bytes_down, seconds : ndarray
+        As in a `History`, but read-only. They are empty until round 0 is over.
+    x, x_sampled : ndarray
+        The last iterate, and one drawn uniformly from those before it, as the theorems have it.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit, load_log
+    >>> _ = fit(method="marina", rounds=3, out="marina.h5")
+    >>> (run,) = load_log("marina.h5").runs
+    >>> run.name, run.round
+    ('000-marina', array([0, 1, 2, 3]))
     """
 
     name: str
@@ -104,7 +124,24 @@ class Run:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Log:
-    """A log's root attributes, with JSON decoded, and its runs in the order that they began."""
+    """What `load_log` returns.
+
+    Attributes
+    ----------
+    path : Path
+        Where it was read from.
+    attributes : mapping
+        What its runs share, such as the `command` and the number of `rows`. JSON is decoded.
+    runs : tuple of Run
+        In the order that they began.
+
+    Examples
+    --------
+    >>> from detvr_mpi import fit, load_log
+    >>> _ = fit(rounds=3, out="short.h5")
+    >>> load_log("short.h5").attributes["rows"]
+    32561
+    """
 
     path: Path
     attributes: Mapping[str, Any] = field(repr=False)
@@ -112,9 +149,30 @@ class Log:
 
 
 def load_log(path: str | os.PathLike[str]) -> Log:
-    """Read a log into memory, without its checkpoints. Anything else is an InputError.
+    """Read a log of any release into memory, without its checkpoints.
 
     The log of a running job is read as one of its saves left it, and the job is not held up.
+
+    Parameters
+    ----------
+    path : path
+        A log that `detvr run`, `fit` or `compare` wrote.
+
+    Returns
+    -------
+    Log
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, no log, or from a later release.
+
+    Examples
+    --------
+    >>> from detvr_mpi import compare, load_log
+    >>> _ = compare(method=["gd", "marina"], rounds=3, out="both.h5")
+    >>> [run.method for run in load_log("both.h5").runs]
+    ['gd', 'marina']
     """
     path = Path(path)
     try:
@@ -161,8 +219,10 @@ def _in_order(runs: h5py.Group) -> list[str]:
 
 def _read_run(name: str, group: h5py.Group) -> Run:
     attributes = read_attributes(group)
-    values: dict[str, Any] = {key: int(attributes[key]) for key in _COUNTS}
-    values |= {key: float(attributes[key]) if key in attributes else None for key in _OPTIONAL}
+    kinds = Run.__annotations__
+    values: dict[str, Any] = {key: int(attributes[key]) for key in kinds if kinds[key] is int}
+    optional = [key for key in kinds if kinds[key] == float | None]
+    values |= {key: float(attributes[key]) if key in attributes else None for key in optional}
     values |= {key: _frozen(read_array(group[key])) for key in (*_SERIES, "x", "x_sampled")}
     if len({values[key].shape for key in _SERIES}) > 1:
         raise ValueError(f"the series of {name} differ in length")

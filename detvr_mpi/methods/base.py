@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -27,6 +27,7 @@ class Exchange(Protocol):
         """Replies that each show their own end, joined in client order."""
 
 
+@dataclass(eq=False)
 class Server(ABC):
     """The server half: `x` is x^k, and `estimate` is its own idea of ∇f(x^k).
 
@@ -43,24 +44,16 @@ class Server(ABC):
     #: Set once no step can make progress.
     is_stuck = False
 
-    def __init__(
-        self,
-        x: Floats,
-        stepsize: Stepsize | None,
-        compressor: BatchCompressor | None,
-        settings: RunSettings,
-        clients: int,
-        objective: ObjectiveSpec,
-        scaling: Scaling | None = None,
-    ) -> None:
-        self.x = x
-        self.estimate = np.zeros_like(x)
-        self.stepsize = stepsize
-        self.compressor = compressor
-        self.settings = settings
-        self.clients = clients
-        self.objective = objective
-        self.scaling = scaling
+    x: Floats
+    stepsize: Stepsize | None
+    compressor: BatchCompressor | None
+    settings: RunSettings
+    clients: int
+    objective: ObjectiveSpec
+    scaling: Scaling | None = None
+
+    def __post_init__(self) -> None:
+        self.estimate = np.zeros_like(self.x)
 
     def briefing(self) -> Bytes:
         """What the client half must be told before round 0."""
@@ -91,6 +84,7 @@ class Server(ABC):
             setattr(self, name, value.copy() if value.ndim else value.item())
 
 
+@dataclass(eq=False)
 class Clients(ABC):
     """The client half, for all n clients of a rank: `gradients` holds ∇f_i(x), shape (n, d).
 
@@ -98,26 +92,19 @@ class Clients(ABC):
     """
 
     #: The float attributes that a checkpoint keeps: of shape (n, d), or (d,) if all share one.
-    state: tuple[str, ...] = ()
+    state: tuple[str, ...] = field(default=(), init=False)
     #: Whether set-up sends it D, whatever the settings.
     needs_stepsize: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        x: Floats,
-        objective: BatchObjective,
-        compressor: BatchCompressor | None,
-        stepsize: Matrix | None,
-        settings: RunSettings,
-        first_client: int,
-    ) -> None:
-        self.x = x
-        self.objective = objective
-        self.compressor = compressor
-        self.stepsize = stepsize
-        self.settings = settings
-        self.first_client = first_client
-        self.gradients = objective.gradients(x)
+    x: Floats
+    objective: BatchObjective
+    compressor: BatchCompressor | None
+    stepsize: Matrix | None
+    settings: RunSettings
+    first_client: int
+
+    def __post_init__(self) -> None:
+        self.gradients = self.objective.gradients(self.x)
 
     def brief(self, briefing: Bytes) -> None:  # noqa: B027
         """Take in the server half's briefing."""

@@ -8,7 +8,7 @@ There are three ways, and all give the same bits:
 """
 
 from itertools import count
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,8 +27,8 @@ class DescentServer(Server):
     uses: ClassVar[tuple[str, ...]] = ("compressor", "tau", "downlink")
     state: ClassVar[tuple[str, ...]] = ("x", "estimate", "announced")
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self.announced = np.zeros_like(self.x)
 
     def announce(self, vector: Floats) -> Bytes:
@@ -64,8 +64,8 @@ class DescentServer(Server):
 class DescentClients(Clients):
     compressor: BatchCompressor
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.settings.downlink == "changes":
             self.announced = np.zeros_like(self.x)
             self.state = (*self.state, "announced")

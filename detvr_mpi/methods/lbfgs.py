@@ -6,7 +6,6 @@ f_i stays a float64, or the line search would lose sight of the decrease long be
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -56,8 +55,8 @@ class LbfgsServer(Server):
     )
     clients_follow = False
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         check_scipy()  # Here, so that importing SciPy is not timed.
 
     def start(self, exchange: Exchange) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from detvr_mpi import kernels
 from detvr_mpi._utils.arrays import Floats, triangle_diagonal
-from detvr_mpi.datasets.rows import Rows, Shards
+from detvr_mpi.datasets.rows import Shards
 from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.objectives.losses import Loss
 from detvr_mpi.objectives.regularisers import Regulariser
@@ -74,19 +74,9 @@ class LinearObjective(BatchObjective):
         return products
 
     def single(self, client: int) -> BatchObjective:
-        return replace(self, shards=_shard(self.shards, range(self.clients)[client]))
+        rows = self.shards.rows_of(client)
+        return replace(self, shards=Shards(rows, np.array([0, len(rows)]), self.shards.features))
 
     def _scaled(self, grams: Floats) -> Floats:
         grams *= self.loss.curvature * self._shares[:, None]
         return grams
-
-
-def _shard(shards: Shards, client: int) -> Shards:
-    """One client's rows, as views."""
-    first, last = shards.client_starts[client : client + 2]
-    rows, starts = shards.rows, shards.rows.starts[first : last + 1]
-    stored = slice(starts[0], starts[-1])
-    own = Rows(
-        rows.labels[first:last], starts - starts[0], rows.columns[stored], rows.entries[stored]
-    )
-    return Shards(own, np.array([0, last - first]), shards.features)

@@ -86,8 +86,8 @@ class _Draws:
 class ServerAdapter(Server, _Draws):
     clients_follow = False
 
-    def __init__(self, *given: Any) -> None:
-        super().__init__(*given)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         assert isinstance(self.settings.method, PluginRef)
         self._name, self._questions = self.settings.method, 0
         self._half: parts.Method = instance_of(

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -13,18 +13,12 @@ from detvr_mpi.logs.writer import LogFile, fresh_path, software
 from detvr_mpi.model import NOT_LINEAR
 from detvr_mpi.plugins.distribute import parts_checksum, parts_digests
 from detvr_mpi.plugins.loader import short_name
+from detvr_mpi.server import resume
 from detvr_mpi.server.advice import SEPARABLE, advice_on
 from detvr_mpi.server.loading import RowsInMemory
 from detvr_mpi.server.loop import Loop
 from detvr_mpi.server.observer import Observer
 from detvr_mpi.server.prepare import Setup, Start
-from detvr_mpi.server.resume import (
-    check_same_input,
-    check_same_stepsize,
-    continued_study,
-    is_finished,
-)
-from detvr_mpi.server.stepsize_setup import separate_counter
 from detvr_mpi.server.test_set import HeldOut
 from detvr_mpi.settings import JobSettings, RunSettings, Study
 from detvr_mpi.study.expand import Given, build_study, config_of
@@ -45,19 +39,18 @@ def open_study(
     tables: Sequence[Given], job: JobSettings, note: Callable[[str], None]
 ) -> tuple[Study, LogFile]:
     """A new study and a new log, or else those to `resume`. The caller closes the log."""
-    out, resume = job.out, job.resume
-    if resume is None:
+    if job.resume is None:
         study = build_study(tables, note)
         name = short_name(study.runs[0].method) if len(study.runs) == 1 else "study"
-        return study, LogFile.create(out or fresh_path(name), job.overwrite)
-    if out is not None and out.resolve() != resume.resolve():
+        return study, LogFile.create(job.out or fresh_path(name), job.overwrite)
+    if job.out is not None and job.out.resolve() != job.resume.resolve():
         raise InputError(
-            f"--resume continues {resume} in place; leave out --out, or copy the log to {out} "
-            "and resume that"
+            f"--resume continues {job.resume} in place; leave out --out, or copy the log to "
+            f"{job.out} and resume that"
         )
-    log = LogFile.reopen(resume)
+    log = LogFile.reopen(job.resume)
     try:
-        return continued_study(log, tables), log
+        return resume.continued_study(log, tables), log
     except BaseException:
         log.close()
         raise
@@ -84,11 +77,11 @@ def run_job(
         raise InputError(f"--test cannot score rows, as {NOT_LINEAR}")
     attributes = _attributes(links, setup, command)
     if isinstance(log, LogFile) and log.attributes:
-        check_same_input(log, attributes, observer)
+        resume.check_same_input(log, attributes, observer)
         attributes = {**log.attributes, "study": attributes["study"]}
     if held_out:
         attributes |= held_out.check(setup.problem.conventions)
-    job = _Job(links, setup, log, attributes, observer, held_out)
+    job = _Job(links, setup, log, attributes, observer, held_out, list(log.records))
     pending = [number for number in range(len(setup.study.runs)) if not job.is_finished(number)]
     for number in pending:
         setup.check(setup.study.runs[number])
@@ -103,58 +96,50 @@ def run_job(
     return job.records
 
 
+@dataclass(eq=False)
 class _Job:
-    def __init__(
-        self,
-        links: Links,
-        setup: Setup,
-        log: LogFile | NoLog,
-        attributes: dict[str, object],
-        observer: Observer,
-        held_out: HeldOut | None,
-    ) -> None:
-        self.records = list(log.records)
-        self._links = links
-        self._setup = setup
-        self._log = log
-        self._attributes = attributes
-        self._observer = observer
-        self._held_out = held_out
+    links: Links
+    setup: Setup
+    log: LogFile | NoLog
+    attributes: dict[str, object]
+    observer: Observer
+    held_out: HeldOut | None
+    records: list[RunRecord]
 
     def is_finished(self, number: int) -> bool:
-        settings = self._setup.study.runs[number]
-        return number < len(self.records) and is_finished(self.records[number], settings)
+        settings = self.setup.study.runs[number]
+        return number < len(self.records) and resume.is_finished(self.records[number], settings)
 
     def retest(self) -> None:
         """Test the finished runs of a resumed log, as its test file may be new."""
-        if self._held_out is None or not self.records:
+        if self.held_out is None or not self.records:
             return
         for number, run in enumerate(self.records):
             run.test_loss = run.test_accuracy = None
             if self.is_finished(number):
-                self._held_out.measure(run)
-        self._log.save(self._attributes, self.records)
+                self.held_out.measure(run)
+        self.log.save(self.attributes, self.records)
         for run in self.records:
-            self._observer.retested(run)
+            self.observer.retested(run)
 
     def carry_out(self, number: int, checkpoint_every: float) -> None:
         start, run = self._prepare(number)
         server = start.server
         monitored_before = run.monitor_bytes
-        with separate_counter(self._links) as counter:
+        with self.links.separate_counter() as counter:
 
             def save() -> None:
                 run.monitor_bytes = monitored_before + counter.total(Account.MONITOR)
-                self._log.save(self._attributes, [run], number)
+                self.log.save(self.attributes, [run], number)
 
             save()
-            self._observer.prepared(run, number, len(self._setup.study.runs))
+            self.observer.prepared(run, number, len(self.setup.study.runs))
             if server.stepsize and run.certificate is not None and not server.stepsize.is_certified:
-                self._observer.note(
+                self.observer.note(
                     "the certificate is above 1, so this run has no guarantee of converging"
                 )
-            meter = self._setup.gap_meter(server.settings)
-            loop = Loop(self._links, start, meter, run, self._observer)
+            meter = self.setup.gap_meter(server.settings)
+            loop = Loop(self.links, start, meter, run, self.observer)
             try:
                 loop.run(checkpoint_every, save)
             except BaseException:
@@ -164,36 +149,36 @@ class _Job:
                 raise
             run.advice = SEPARABLE if loop.is_separable else advice_on(run, server.settings)
             save()
-            if self._held_out:
-                self._held_out.measure(run)
+            if self.held_out:
+                self.held_out.measure(run)
                 save()
-        self._observer.finished(run)
+        self.observer.finished(run)
 
     def _prepare(self, number: int) -> tuple[Start, RunRecord]:
         """Set up a run, and put its record in its place. One with no checkpoint starts afresh."""
-        settings = self._setup.study.runs[number]
+        settings = self.setup.study.runs[number]
         earlier = self.records[number] if number < len(self.records) else None
-        start = self._setup.begin(settings, earlier.checkpoint if earlier else None)
+        start = self.setup.begin(settings, earlier.checkpoint if earlier else None)
         run = self._new_record(settings, start)
         if earlier and earlier.checkpoint:
-            check_same_stepsize(earlier, run, self._observer)
+            resume.check_same_stepsize(earlier, run, self.observer)
             # Setting up again is a cost of the checkpoint, and not of the method.
             earlier.monitor_bytes += start.up + start.down
             earlier.config, earlier.status, earlier.advice = run.config, Status.RUNNING, None
             run = earlier
             if not start.is_restored:
-                self._observer.note(
+                self.observer.note(
                     f"an earlier release's {run.method} left this checkpoint, so the run goes on "
                     "from its point, and learns the curvature afresh"
                 )
         elif earlier and earlier.history:
-            self._observer.note(f"run {number + 1} has no checkpoint, so it starts again")
+            self.observer.note(f"run {number + 1} has no checkpoint, so it starts again")
         self.records[number : number + 1] = [run]
         return start, run
 
     def _new_record(self, settings: RunSettings, start: Start) -> RunRecord:
-        problem, stepsize = self._setup.problem, start.server.stepsize
-        config = asdict(self._setup.study.problem) | config_of(settings)
+        problem, stepsize = self.setup.problem, start.server.stepsize
+        config = asdict(self.setup.study.problem) | config_of(settings)
         del config["test"]  # It has no say in the run.
         config.update(
             clients=problem.clients,
@@ -201,7 +186,7 @@ class _Job:
             split=problem.split,
             index_base=problem.conventions.index_base,
         )
-        if self._setup.objective.loss is None:
+        if self.setup.objective.loss is None:
             config.update(loss=None, regulariser=None)
         x = start.support.widen(start.origin)
         run = RunRecord(

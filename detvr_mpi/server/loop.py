@@ -156,10 +156,9 @@ class Loop:
         run, links = self._run, self._links
         if run.history[-1].round < self._round:
             self._log(self._evaluate()[0], is_scheduled=False)
-        replies = zip(
-            links.scatter(Request.SAVE, [NOTHING] * links.workers), links.blocks, strict=True
-        )
-        rows = [row for reply, block in replies for row in reply.reshape(len(block), -1)]
+        replies = links.scatter(Request.SAVE, [NOTHING] * links.workers)
+        blocks = zip(replies, links.blocks, strict=True)
+        rows = [row for reply, block in blocks for row in reply.reshape(len(block), -1)]
         run.checkpoint = {
             "point": np.array(run.history[-1], np.float64),
             "scheduled_points": np.array(self._scheduled_points),

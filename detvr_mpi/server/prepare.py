@@ -21,7 +21,7 @@ from detvr_mpi.server import checkpoints
 from detvr_mpi.server.gap.meter import GapMeter
 from detvr_mpi.server.loading import RowsInMemory, load_problem
 from detvr_mpi.server.observer import Observer
-from detvr_mpi.server.stepsize_setup import Space, StepsizeCache, separate_counter
+from detvr_mpi.server.stepsize_setup import Space, StepsizeCache
 from detvr_mpi.settings import ProblemSettings, RunSettings, Study
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.study.array_files import read_origin, read_shape
@@ -59,7 +59,7 @@ class Setup:
         check_curvature(self.objective, runs)
         self.kernel = _greet(links, self.objective, observer)
         share_parts(links, Study(study.problem, tuple(runs)))
-        with separate_counter(links) as self._loading:
+        with links.separate_counter() as self._loading:
             self.problem = load_problem(links, study.problem, observer.note, rows)
             self.dimension, self._initial = self._build_objective(study.problem)
         self.has_columns = self.dimension == self.problem.features + study.problem.intercept
@@ -126,7 +126,7 @@ class Setup:
         if saved:
             server.restore(saved)
         do_clients_step = method.clients.needs_stepsize or settings.downlink == "changes"
-        with separate_counter(links) as own:
+        with links.separate_counter() as own:
             if scaling is not None and scaling.centring:
                 links.broadcast(Request.CENTRING, scaling.centring.encode())
             if is_placed:

@@ -12,16 +12,7 @@ from detvr_mpi.logs.writer import LogFile
 from detvr_mpi.plugins import digests
 from detvr_mpi.plugins.distribute import restore_parts, with_parts
 from detvr_mpi.server.observer import Observer
-from detvr_mpi.settings import (
-    PROBLEM_SETTINGS,
-    RUN_SETTINGS,
-    SETTINGS,
-    ProblemSettings,
-    RunSettings,
-    Study,
-    flag_of,
-    listed,
-)
+from detvr_mpi.settings import SETTINGS, ProblemSettings, RunSettings, Study, flag_of, listed
 from detvr_mpi.study.defaults import sized
 from detvr_mpi.study.expand import Given, applies, build_study
 
@@ -70,7 +61,7 @@ def _recorded_study(
         raise InputError(f"cannot resume {log.path}: it holds no study that `detvr run` began")
     recorded = json.loads(log.attributes["study"])
     names = set(recorded["problem"]).union(*recorded["runs"])
-    if unknown := sorted(names - {*PROBLEM_SETTINGS, *RUN_SETTINGS}):
+    if unknown := sorted(names - {*ProblemSettings.names(), *RunSettings.names()}):
         raise InputError(
             f"cannot resume {log.path}: a later release wrote it, with the setting "
             f"{flag_of(unknown[0])}; upgrade detvr-mpi"
@@ -88,13 +79,13 @@ def _continued_problem(
 ) -> ProblemSettings:
     """The rows may have moved; their checksum tells whether they are the same."""
     other_source = "shards" if problem.shards is None else "data"
-    for name in PROBLEM_SETTINGS:
+    for name in ProblemSettings.names():
         given, before = table.get(name), getattr(problem, name)
         if before is None:
             before = first.config.get(name)  # A default that was worked out from the data.
         if given in (None, before):
             continue
-        if name != other_source and _may_become(name, before, given):
+        if name != other_source and SETTINGS[name].on_resume.allows(before, given):
             problem = replace(problem, **{name: given})
         else:
             differences.append(_difference(name, [given], [before]))
@@ -105,12 +96,13 @@ def _under_flags(
     runs: list[RunSettings], table: Given, differences: list[str]
 ) -> list[RunSettings]:
     """A setting must list the values that it had, or else give one that suits all its runs."""
-    for name in RUN_SETTINGS:
+    for name in RunSettings.names():
         given = [value for value in listed(table.get(name)) if value is not None]
         before = [getattr(run, name) for run in runs if applies(name, run)]
         if not given or not before or set(given) == set(before):
             continue
-        if len(set(given)) == 1 and all(_may_become(name, old, given[0]) for old in before):
+        allows = SETTINGS[name].on_resume.allows
+        if len(set(given)) == 1 and all(allows(old, given[0]) for old in before):
             runs = [replace(run, **{name: given[0]}) if applies(name, run) else run for run in runs]
         else:
             differences.append(_difference(name, given, before))
@@ -126,24 +118,20 @@ def _under_tables(
     if len(restated) != len(runs):
         differences.append(f"the study has {len(restated):,} runs, but had {len(runs):,}")
         return runs
-    names = [name for name in RUN_SETTINGS if any(name in table for table in tables)]
+    names = [name for name in RunSettings.names() if any(name in table for table in tables)]
     continued = []
     for number, (run, wish) in enumerate(zip(runs, restated, strict=True), 1):
         values = {name: getattr(wish, name) for name in names}
         refused = [
             _difference(name, [value], [getattr(run, name)])
             for name, value in values.items()
-            if not _may_become(name, getattr(run, name), value)
+            if not SETTINGS[name].on_resume.allows(getattr(run, name), value)
         ]
         if refused:
             differences.append(f"in run {number}, {'; '.join(refused)}")
             return runs
         continued.append(replace(run, **values))
     return continued
-
-
-def _may_become(name: str, old: Any, new: Any) -> bool:
-    return SETTINGS[name].on_resume.allows(old, new)
 
 
 def _difference(name: str, given: list[Any], before: list[Any]) -> str:

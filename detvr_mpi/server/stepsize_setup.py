@@ -1,7 +1,6 @@
 """The set-up that runs share: a piece is worked out once, and charged to each run that needs it."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -29,16 +28,6 @@ from detvr_mpi.transport.counter import ByteCounter
 from detvr_mpi.transport.protocol import Request
 
 T = TypeVar("T")
-
-
-@contextmanager
-def separate_counter(links: Links) -> Iterator[ByteCounter]:
-    """What is sent inside the block is counted in this counter, and in no other."""
-    outer, links.counter = links.counter, ByteCounter()
-    try:
-        yield links.counter
-    finally:
-        links.counter = outer
 
 
 class _Piece(NamedTuple):
@@ -90,7 +79,7 @@ class StepsizeCache:
         key = work.__name__, arguments
         if key not in self._pieces:
             outer, self._needs = self._needs, {key}
-            with separate_counter(self._links) as counter:
+            with self._links.separate_counter() as counter:
                 self._pieces[key] = _Piece(work(*arguments), counter, self._needs)
             self._needs = outer
         self._needs |= self._pieces[key].needs

@@ -10,11 +10,6 @@ from detvr_mpi.stepsizes import paper
 from detvr_mpi.stepsizes.certificate import Condition, ExactCondition
 from detvr_mpi.stepsizes.stepsize import RuleInputs, Stepsize
 
-RULES = {
-    "tight": "the largest certified stepsize",
-    "paper": "the formula of the paper's experiments",
-}
-
 # The settings that each family of rules reads.
 GD_USES = ("certificate", "stepsize_scale")
 MARINA_USES = (*GD_USES, "rule", "p")

@@ -6,11 +6,13 @@ those that are always sent, and then a dictionary of the unusual ones, if there 
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from detvr_mpi._utils.arrays import Bytes
-from detvr_mpi.settings import SETTINGS, ProblemSettings, RunSettings
+from detvr_mpi.settings import SETTINGS, Settings, is_unusual
 from detvr_mpi.transport.protocol import decode_json, encode_json
+
+S = TypeVar("S", bound=Settings)
 
 _ALWAYS_SENT = ("lam", "method", "seed")
 
@@ -22,19 +24,18 @@ class ClientSettings(SimpleNamespace):
         raise AttributeError(f"clients are not sent the setting {name}; declare it for_clients")
 
 
-def encode_settings(settings: ProblemSettings | RunSettings, **facts: object) -> Bytes:
+def encode_settings(settings: Settings, **facts: object) -> Bytes:
     """`facts` go along, unless they are None."""
     values = {name: value for name, value in vars(settings).items() if SETTINGS[name].for_clients}
     always = [values.pop(name) for name in _ALWAYS_SENT if name in values]
-    for name, value in values.items():
-        facts[name] = None if value in (SETTINGS[name].default, SETTINGS[name].implied) else value
-    unusual = {name: value for name, value in facts.items() if value is not None}
+    unusual = {name: value for name, value in values.items() if is_unusual(name, value)}
+    unusual |= {name: value for name, value in facts.items() if value is not None}
     return encode_json([*always, unusual] if unusual else always)
 
 
-def decode_settings(payload: Bytes, names: tuple[str, ...], resolve: Callable[[Any], Any]) -> Any:
-    """Those of `names` that clients are sent. `resolve` finds the user's own parts by name."""
-    always, sent = [name for name in _ALWAYS_SENT if name in names], decode_json(payload)
-    values = {name: SETTINGS[name].default for name in names if SETTINGS[name].for_clients}
+def decode_settings(payload: Bytes, kind: type[S], resolve: Callable[[Any], Any]) -> S:
+    """`resolve` finds the user's own parts by their names."""
+    values = {name: SETTINGS[name].default for name in kind.names() if SETTINGS[name].for_clients}
+    always, sent = [name for name in _ALWAYS_SENT if name in values], decode_json(payload)
     values.update(zip(always, sent, strict=False), **dict(*sent[len(always) :]))
-    return ClientSettings(**{name: resolve(value) for name, value in values.items()})
+    return cast(S, ClientSettings(**{name: resolve(value) for name, value in values.items()}))

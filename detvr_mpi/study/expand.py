@@ -6,22 +6,13 @@ from dataclasses import asdict, replace
 from itertools import product
 from typing import Any
 
-from detvr_mpi.compressors import COMPRESSORS, check_options
-from detvr_mpi.errors import InputError, choose
+from detvr_mpi.compressors import COMPRESSORS
+from detvr_mpi.compressors.values import choose_format
+from detvr_mpi.errors import InputError
 from detvr_mpi.methods import METHODS
 from detvr_mpi.objectives import ObjectiveSpec
 from detvr_mpi.plugins.distribute import with_parts
-from detvr_mpi.settings import (
-    PROBLEM_SETTINGS,
-    RUN_SETTINGS,
-    SETTINGS,
-    ProblemSettings,
-    RunSettings,
-    Study,
-    flag_of,
-    listed,
-)
-from detvr_mpi.stepsizes.rules import RULES
+from detvr_mpi.settings import SETTINGS, ProblemSettings, RunSettings, Study, flag_of, listed
 from detvr_mpi.stepsizes.shapes import parse_shape
 from detvr_mpi.study.factory import compressor_of, method_of
 
@@ -34,16 +25,16 @@ MAX_RUNS = 10_000
 def build_study(tables: Sequence[Given], note: Callable[[str], None]) -> Study:
     """Every combination within each table, in turn. The first table states the problem."""
     tables = with_parts(tables)
-    problem = ProblemSettings(**_among(tables[0], PROBLEM_SETTINGS))
+    problem = ProblemSettings(**_among(tables[0], ProblemSettings.names()))
     runs: dict[RunSettings, None] = {}
     for table in tables:
-        lists = {name: listed(value) for name, value in _among(table, RUN_SETTINGS).items()}
+        lists = {name: listed(value) for name, value in _among(table, RunSettings.names()).items()}
         for count, values in enumerate(product(*lists.values())):
             if max(count, len(runs)) >= MAX_RUNS:
                 raise InputError(f"the study has more than {MAX_RUNS:,} runs; split it up")
             runs[essentials(RunSettings(**dict(zip(lists, values, strict=True))))] = None
     methods = list(dict.fromkeys(run.method for run in runs))
-    for name in RUN_SETTINGS:
+    for name in RunSettings.names():
         if any(name in table for table in tables) and not any(applies(name, run) for run in runs):
             is_a_compressors = any(name in each.uses for each in COMPRESSORS.values())
             takers = [run for run in runs if is_a_compressors and applies("compressor", run)]
@@ -62,12 +53,11 @@ def applies(name: str, settings: RunSettings) -> bool:
 
 def essentials(settings: RunSettings) -> RunSettings:
     """The same run, with the default for each setting that its method ignores."""
-    choose(RULES, settings.rule, "--rule")
     compressor_of(settings)
-    check_options(settings.indices, settings.values or "float64")
+    choose_format(settings.values or "float64")
     if settings.shape is not None:
         parse_shape(settings.shape)
-    ignored = [name for name in RUN_SETTINGS if not applies(name, settings)]
+    ignored = [name for name in RunSettings.names() if not applies(name, settings)]
     return replace(settings, **{name: getattr(RunSettings, name) for name in ignored})
 
 

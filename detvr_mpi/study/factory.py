@@ -6,7 +6,7 @@ same kind of spec, which is all that a job looks at.
 
 from collections.abc import Collection
 
-from detvr_mpi.compressors import COMPRESSORS, IS_SEEDED
+from detvr_mpi.compressors import COMPRESSORS
 from detvr_mpi.compressors.base import BatchCompressor, CompressorSpec
 from detvr_mpi.compressors.whitened import Whitened
 from detvr_mpi.errors import InputError, choose
@@ -18,7 +18,6 @@ from detvr_mpi.plugins.compressor import compressor_spec
 from detvr_mpi.plugins.loader import PluginRef
 from detvr_mpi.plugins.method import method_spec
 from detvr_mpi.settings import SETTINGS, ProblemSettings, RunSettings
-from detvr_mpi.stepsizes.rules import RULES
 from detvr_mpi.stepsizes.shapes import SHAPES
 
 #: The settings whose values are names in a table.
@@ -27,9 +26,7 @@ TABLES: dict[str, Collection[str]] = {
     "regulariser": REGULARISERS,
     "method": METHODS,
     "shape": SHAPES,
-    "rule": RULES,
     "compressor": COMPRESSORS,
-    "indices": IS_SEEDED,
 }
 
 

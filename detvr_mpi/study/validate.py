@@ -10,10 +10,10 @@ import numpy as np
 
 from detvr_mpi.errors import InputError
 from detvr_mpi.plugins.loader import BASES, is_part
-from detvr_mpi.settings import KINDS, PROBLEM_SETTINGS, RUN_SETTINGS, SETTINGS, listed
+from detvr_mpi.settings import KINDS, SETTINGS, ProblemSettings, RunSettings, listed
 from detvr_mpi.study.expand import Given
 
-_KEYS = (*PROBLEM_SETTINGS, *RUN_SETTINGS)
+_KEYS = (*ProblemSettings.names(), *RunSettings.names())
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -32,7 +32,7 @@ def checked_table(given: Mapping[str, Any], place: str, others: Sequence[str] = 
             raise InputError(f"{place}: {key!r} is not a setting; {advice}")
         if name in table:
             raise InputError(f"{place}: {name} is given twice")
-        if name not in RUN_SETTINGS:
+        if name not in RunSettings.names():
             table[name] = _converted(value, name, place)
         elif values := listed(value):
             table[name] = [_converted(each, name, place) for each in values]

@@ -1,7 +1,8 @@
 """The server's end of every transport. All buffers pass through here, and are counted here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class Links(ABC):
         """Say which consecutive clients each worker has, for the broadcasts from now on."""
         self.blocks = list(blocks)
         self._block_sizes = [len(block) for block in blocks]
+
+    @contextmanager
+    def separate_counter(self) -> Iterator[ByteCounter]:
+        """What is sent inside the block is counted in this counter, and in no other."""
+        outer, self.counter = self.counter, ByteCounter()
+        try:
+            yield self.counter
+        finally:
+            self.counter = outer
 
     def set_timeout(self, seconds: float) -> None:  # noqa: B027
         """Give up on a rank that shows no sign of life for this long; infinity means never."""

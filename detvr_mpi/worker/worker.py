@@ -14,7 +14,7 @@ from detvr_mpi.methods.scaling.messages import decode_indices
 from detvr_mpi.methods.scaling.objectives import centred
 from detvr_mpi.objectives.base import BatchObjective
 from detvr_mpi.plugins.distribute import WorkerParts
-from detvr_mpi.settings import PROBLEM_SETTINGS, RUN_SETTINGS
+from detvr_mpi.settings import ProblemSettings, RunSettings
 from detvr_mpi.stepsizes.minima import least_value_alone
 from detvr_mpi.stepsizes.smoothness import client_bound
 from detvr_mpi.study.briefing import decode_settings
@@ -78,7 +78,7 @@ class Worker:
 
         Otherwise only the job's first client does, and only if it has an x⁰ to be asked for.
         """
-        settings = decode_settings(payload, PROBLEM_SETTINGS, self.parts.resolve)
+        settings = decode_settings(payload, ProblemSettings, self.parts.resolve)
         shards, mean_rows = self._data.shards, getattr(settings, "rows_per_client", None)
         objective = objective_of(settings).build(shards, rows_per_client=mean_rows)
         self._objective = objective
@@ -121,7 +121,7 @@ class Worker:
         self._stepsize = Matrix.decode(payload, self._objective.dimension)
 
     def _method(self, payload: Bytes) -> None:
-        settings = decode_settings(payload, RUN_SETTINGS, self.parts.resolve)
+        settings = decode_settings(payload, RunSettings, self.parts.resolve)
         method, objective = method_of(settings.method), self._objective
         if method.is_scaled:
             objective = centred(self._scaling.objective, self._centring)

@@ -5,14 +5,10 @@ import pytest
 
 from detvr_mpi._utils.arrays import pack_triangle
 from detvr_mpi.checks import CheckError
-from detvr_mpi.checks.objectives import (
-    check_agreement,
-    check_gradient,
-    check_objective,
-    check_smoothness,
-)
+from detvr_mpi.checks.objectives import check_gradient, check_smoothness
 from detvr_mpi.objectives import LOSSES
 from detvr_mpi.objectives.base import BatchObjective
+from tests.support.contracts import check_agreement, check_objective
 from tests.support.problems import build_objective, generate
 
 
@@ -32,6 +28,19 @@ class Waves(BatchObjective):
 
     def smoothness(self):
         return abs(self.height) * np.array([pack_triangle(a.T @ a) for a in self.matrices])
+
+    def smoothness_diagonals(self):
+        return abs(self.height) * (self.matrices**2).sum(axis=1)
+
+    def smoothness_products(self, vectors):
+        return abs(self.height) * np.einsum("ird,ire,ie->id", *[self.matrices] * 2, vectors)
+
+    def single(self, client):
+        alone = Waves(self.height)
+        alone.clients = 1
+        alone.values = lambda x: self.values(x)[[client]]
+        alone.gradients = lambda x: self.gradients(x)[[client]]
+        return alone
 
 
 def spoilt(name, spoil, height=1.0):

@@ -29,7 +29,7 @@ def test_the_defaults():
     [
         ("--method sgd", "choose from det-marina, det-dasha"),
         ("--shape round", "choose from inv, diag, identity"),
-        ("--rule loose", "choose from tight, paper"),
+        ("--rule loose", "must be tight or paper"),
         ("--split sorted", "choose from shuffle, contiguous, label, dirichlet:ALPHA"),
         ("--split dirichlet", "needs a positive concentration"),
         ("--split dirichlet:0", "needs a positive concentration"),

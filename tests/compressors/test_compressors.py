@@ -7,21 +7,23 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from detvr_mpi import compressors
 from detvr_mpi._utils.rng import Stream, client_uniforms
 from detvr_mpi.checks import CheckError
 from detvr_mpi.checks.compressors import (
     check_bias,
     check_blocks,
-    check_compressor,
     check_independence,
-    check_round_trip,
     check_variance,
 )
-from detvr_mpi.compressors import build_compressor, check_options, compact
+from detvr_mpi.compressors import build_compressor, compact
 from detvr_mpi.compressors.base import BatchCompressor
+from detvr_mpi.compressors.values import choose_format
 from detvr_mpi.compressors.whitened import Whitened
 from detvr_mpi.errors import InputError
 from detvr_mpi.linalg.matrix import Matrix
+from detvr_mpi.settings import RunSettings
+from tests.support.contracts import check_compressor, check_round_trip
 from tests.support.matrices import KINDS, draw_matrix
 
 D = 7
@@ -152,14 +154,22 @@ def test_unknown_values_are_refused_with_the_valid_ones(values):
     with pytest.raises(
         InputError, match="float64, float32, natural, or bits:B with B from 2 to 16"
     ):
-        check_options("sent", values)
+        choose_format(values)
 
 
 def test_unknown_indices_and_an_impossible_tau_are_refused():
-    with pytest.raises(InputError, match="--indices 'none' is unknown; choose from sent, seeded"):
-        check_options("none", "float64")
+    with pytest.raises(InputError, match="--indices is 'none', but it must be sent or seeded"):
+        RunSettings(indices="none")
     with pytest.raises(InputError, match="--tau is 8, but must be from 1 to the 7 features"):
         build_compressor(D, tau=8, seed=0)
+
+
+@pytest.mark.parametrize("name", compressors.COMPRESSORS)
+def test_every_entry_in_the_table_keeps_its_promises(name):
+    spec = compressors.COMPRESSORS[name]
+    check_compressor(
+        lambda first: spec.build(D, tau=3, seed=0, first_client=first), spec.is_unbiased
+    )
 
 
 class Dropout(BatchCompressor):
@@ -190,7 +200,7 @@ FAULTS = {
     "biased": ("decode", lambda self, messages, _: 0.85 * messages.view(float), check_bias),
     "understated": ("variance", lambda self, w: Matrix(0.95 * w.diagonal(), D), check_variance),
     "understated: .* (full|singular|low-rank) W": ("variance", lambda self, w: w, check_variance),
-    "must give a Matrix": ("variance", lambda self, weight: weight.dense(), check_variance),
+    "must give a Matrix": ("variance", lambda self, weight: weight.dense(), check_round_trip),
     "clients share": (
         "coins",
         lambda self, k, shape: np.random.default_rng(k).uniform(size=D),

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from detvr_mpi._utils.arrays import unpack_triangle
-from detvr_mpi.checks.objectives import check_objective
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives import LOSSES, REGULARISERS
+from tests.support.contracts import check_objective
 from tests.support.problems import Dense, build_objective, generate
 
 # Written out plainly: ℓ(s, b), ∂ℓ/∂s and the greatest curvature; and r(x) and ∇r(x).

@@ -16,7 +16,7 @@ from detvr_mpi._utils.rng import Stream, uniform
 from detvr_mpi.compressors.rand_tau import RandTau
 from detvr_mpi.linalg.matrix import Matrix
 from detvr_mpi.methods import METHODS
-from detvr_mpi.settings import ProblemSettings, RunSettings
+from detvr_mpi.settings import RunSettings
 from detvr_mpi.stepsizes.certificate import ExactCondition
 from detvr_mpi.stepsizes.stepsize import RuleInputs
 from tests.support.problems import SHAPES, shape_of, smoothness_of
@@ -57,7 +57,7 @@ def draw_quadratics(seed, curvature):
 def step(name, settings, stepsize, quadratics, subsets, round_number, state):
     """The state after one round. A state is the rows x, g_1, …, g_n, and g is their mean."""
     method, compressor = METHODS[name], ChosenSketches(subsets)
-    server = method.server(state[0], stepsize, compressor, settings, CLIENTS, ProblemSettings())
+    server = method.server(state[0], stepsize, compressor, settings, CLIENTS, None)
     clients = method.clients(state[0], quadratics, compressor, stepsize.matrix, settings, 0)
     clients.brief(server.briefing())
     server.estimate, clients.estimates = state[1:].mean(axis=0), state[1:].copy()

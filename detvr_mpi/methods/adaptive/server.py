@@ -92,8 +92,8 @@ class AdaptiveServer(Server):
     scaling: Scaling
     _resumed: Bytes | None = None
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         objective, dimension = self.objective, len(self.x)
         self._exponents = self.scaling.exponents
         self._penalty = Penalty(objective.regulariser, objective.lam, objective.intercept)

@@ -69,6 +69,3 @@ class _Centred(BatchObjective):
     def gradients(self, x: Floats) -> Floats:
         gradients = self._objective.gradients(self._centring.model_point(x))
         return self._centring.centred_gradient(gradients)
-
-    def smoothness(self) -> Floats:
-        raise NotImplementedError("no method that centres has a stepsize rule")

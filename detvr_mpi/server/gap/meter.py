@@ -5,6 +5,7 @@ All of this is about the x that the monitor evaluated last, and is charged to th
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,24 +46,20 @@ def _worst(terms: Floats, allowed: float) -> tuple[Ints, float]:
     return np.sort(order[kept:]), float(sums[kept])
 
 
+@dataclass(eq=False)
 class GapMeter:
     """`weights` has each client's share in f. `scaling` is asked for only if it is needed."""
 
-    def __init__(
-        self,
-        links: Links,
-        objective: ObjectiveSpec,
-        weights: Floats,
-        scaling: Callable[[], tuple[Support, Scaling]],
-    ) -> None:
-        self._links, self._weights, self._scaling = links, weights, scaling
-        self._objective, self._loss = objective, objective.loss
+    links: Links
+    objective: ObjectiveSpec
+    weights: Floats
+    scaling: Callable[[], tuple[Support, Scaling]]
 
     def gradient_rounding(self) -> float:
         """The norm of a gradient that float64 cannot tell from zero, as far as that is known."""
-        if self._loss is None:
+        if self.objective.loss is None:
             return 0.0
-        return float(gather(self._links, Request.ROUNDING, NOTHING, 1).mean())
+        return float(gather(self.links, Request.ROUNDING, NOTHING, 1).mean())
 
     def measure(self, exact: Exact, share: float, spent: float) -> Reading:
         """Whether f − f* is at most `share` of f_c − f, where f_c is the best constant model's.
@@ -72,8 +69,8 @@ class GapMeter:
         constant, blur = self._constant
         gain = abs(exact.value if math.isnan(constant) else constant - exact.value)
         allowed = max(share * gain, RESOLUTION * abs(exact.value), blur)
-        if self._loss:
-            may_be_separable = self._objective.lam == 0 and not self._loss.has_minimum
+        if loss := self.objective.loss:
+            may_be_separable = self.objective.lam == 0 and not loss.has_minimum
             gap = self._bound(exact, allowed, max(constant, exact.value), spent, may_be_separable)
         else:
             gap = self._by_trying(exact, allowed)
@@ -85,14 +82,14 @@ class GapMeter:
         self, exact: Exact, allowed: float, usual_value: float, spent: float, may_be_separable: bool
     ) -> Gap:
         """The cheapest bound that will do, or else the best that is worth its bytes."""
-        objective, clients, dimension = self._objective, len(self._weights), len(exact.x)
+        objective, clients, dimension = self.objective, len(self.weights), len(exact.x)
         if exact.value <= allowed:  # No loss is negative.
             return Gap(exact.value, may_be_separable)
         penalty = self._ridge(exact)
 
         def with_curvature_of(columns: Ints) -> Gap:
             size, has_lost_rank = newton_bound.bound(
-                self._links, columns, penalty, objective.intercept, allowed, usual_value
+                self.links, columns, penalty, objective.intercept, allowed, usual_value
             )
             return Gap(size, has_lost_rank and may_be_separable)
 
@@ -118,7 +115,7 @@ class GapMeter:
 
     def _ridge(self, exact: Exact) -> Ridge:
         """The regulariser at x. A weight's reach grows with the curvature that its rows give it."""
-        objective, x = self._objective, exact.x
+        objective, x = self.objective, exact.x
         regulariser, lam = objective.regulariser, objective.lam
         assert regulariser is not None
         ridge = Ridge(
@@ -131,13 +128,13 @@ class GapMeter:
         ridge = ridge.without(is_intercept | (lam == 0))
         if not (np.abs(exact.gradient) > ridge.reaches * ridge.curvatures).any():
             return ridge
-        support, scaling = self._scaling()
+        support, scaling = self.scaling()
         losses = np.ldexp(scaling.prior, 2 * scaling.exponents) / len(support)
         losses = losses if len(losses) == len(x) else np.asarray(support.widen(losses))
         return ridge._replace(reaches=ridge.reaches * (1 + losses / ridge.curvatures))
 
     def _by_trying(self, exact: Exact, allowed: float) -> Gap:
-        support, scaling = self._scaling()
+        support, scaling = self.scaling()
         centring, exponents = scaling.centring, scaling.exponents
         start = centring.centred_point(support.narrow(exact.x))
 
@@ -156,15 +153,15 @@ class GapMeter:
     @cached_property
     def _constant(self) -> tuple[float, float]:
         """f_c, and the f that rounding a label's worth of score to float64 would cause."""
-        if self._loss is None:
+        if (loss := self.objective.loss) is None:
             return self._search_for_constant(), 0.0
-        means, variances = gather(self._links, Request.LABELS, NOTHING, 2).T
-        mean = float(self._weights @ means)
-        variance = float(self._weights @ (variances + (means - mean) ** 2))
-        blur = self._loss.typical_curvature * RESOLUTION**2 * (mean**2 + variance)
+        means, variances = gather(self.links, Request.LABELS, NOTHING, 2).T
+        mean = float(self.weights @ means)
+        variance = float(self.weights @ (variances + (means - mean) ** 2))
+        blur = loss.typical_curvature * RESOLUTION**2 * (mean**2 + variance)
         # A score of 0 is the best constant for these labels and their opposites together.
-        moments = (mean, variance) if self._objective.intercept else (0.0, mean**2 + variance)
-        least = self._loss.least_constant(*moments)
+        moments = (mean, variance) if self.objective.intercept else (0.0, mean**2 + variance)
+        least = loss.least_constant(*moments)
         return self._search_for_constant() if least is None else least, blur
 
     def _search_for_constant(self) -> float:
@@ -175,14 +172,14 @@ class GapMeter:
 
         def value_at(intercept: float) -> float:
             payload = to_bytes(np.array([intercept], np.float64))
-            values.append(float(gather(self._links, Request.CONSTANT, payload, 1).mean()))
+            values.append(float(gather(self.links, Request.CONSTANT, payload, 1).mean()))
             return values[-1] if math.isfinite(values[-1]) else math.inf
 
-        if self._objective.intercept:
+        if self.objective.intercept:
             minimize_scalar(value_at, options={"xtol": 1e-13, "maxiter": _CONSTANT_STEPS})
         else:
             value_at(0.0)
         return min(filter(math.isfinite, values), default=math.nan)
 
     def _evaluate(self, x: Floats) -> tuple[float, Floats]:
-        return exact_mean(self._links, Request.EVALUATE, len(x), x)
+        return exact_mean(self.links, Request.EVALUATE, len(x), x)

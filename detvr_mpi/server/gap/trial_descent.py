@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.05
 Function = Callable[[Floats], tuple[float, Floats]]
 
 
-class _Trial(NamedTuple):
+class _Probe(NamedTuple):
     """`height` is f less f(0), as the search has it."""
 
     step: Floats
@@ -35,10 +35,10 @@ class _Trial(NamedTuple):
     slopes: Floats
     height: float
 
-    def then(self, step: Floats, value: float, slopes: Floats, negligible: float) -> "_Trial":
+    def then(self, step: Floats, value: float, slopes: Floats, negligible: float) -> "_Probe":
         move = step - self.step
         change = trusted_change(value - self.value, move, self.slopes, slopes, negligible)
-        return _Trial(step, value, slopes, self.height + change)
+        return _Probe(step, value, slopes, self.height + change)
 
 
 class _Settled(Exception):
@@ -59,7 +59,7 @@ def estimate_fall(
         return 0.0 if size == 0 else math.inf
     # L-BFGS-B's first step has length 1, so that is made the unit.
     unit = size / curvature
-    lowest = _Trial(np.zeros(len(gradient)), value, gradient, 0.0)
+    lowest = _Probe(np.zeros(len(gradient)), value, gradient, 0.0)
     fall, steepest, evaluations = 0.0, 0.0, 0
 
     def scaled(point: Floats) -> tuple[float, Floats]:
@@ -70,7 +70,7 @@ def estimate_fall(
         there, slopes = function(step)
         evaluations += 1
         if not (math.isfinite(there) and np.isfinite(slopes).all()):
-            trial = _Trial(step, there, -gradient, unit * size)  # The line search backs away.
+            trial = _Probe(step, there, -gradient, unit * size)  # The line search backs away.
         else:
             trial = lowest.then(step, there, slopes, _NEGLIGIBLE * allowed)
         if trial.height <= lowest.height:

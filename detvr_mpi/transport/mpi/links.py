@@ -97,9 +97,8 @@ class MpiLinks(Links):
 
 def serve(comm: MPI.Comm, worker: Responder) -> None:
     """Answer the server's requests until it says stop. If it is lost, end the job."""
-    heartbeat = Heartbeat(
-        comm, [SERVER], _GRACE_OF_RANK_1 if comm.rank == 1 else _GRACE_OF_THE_REST
-    )
+    grace = _GRACE_OF_RANK_1 if comm.rank == 1 else _GRACE_OF_THE_REST
+    heartbeat = Heartbeat(comm, [SERVER], grace)
     try:
         with heartbeat.lock:
             wire = Wire(comm, [SERVER], heartbeat)
