@@ -1,4 +1,4 @@
-# Sourced by run.sh and test.sh: a virtual environment with this checkout and an MPI wheel in it.
+# Sourced by the scripts here: a virtual environment with this checkout and an MPI wheel in it.
 #
 #   DETVR_MPI   mpich (the default) or openmpi
 #   PYTHON      the interpreter that makes the environment (default: python3)

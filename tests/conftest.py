@@ -60,3 +60,8 @@ def kernel(request, monkeypatch):
 def pytest_configure():
     if folder := os.environ.get("DETVR_DATA"):
         os.environ["DETVR_DATA"] = str(Path(folder).resolve())
+
+
+def pytest_collection_modifyitems(items):
+    """The containers' tests are long and must share a worker, so they cannot be left to the end."""
+    items.sort(key=lambda item: item.get_closest_marker("cluster") is None)

@@ -1,8 +1,8 @@
 """The manual's examples run, and its links lead somewhere.
 
 A page's blocks run in order, in one folder and one namespace. A block that begins `# NAME.py` or
-`# NAME.toml` is that file. Of a `sh` block, the lines that begin with `detvr` or `mpirun` run, on
-at most five ranks. A `console` block is too slow for a test.
+`# NAME.toml` is that file. Of a `sh` block, the lines that begin with `detvr`, `mv` or `mpirun`
+run, on at most five ranks. A `console` block is too slow for a test.
 """
 
 import re
@@ -16,7 +16,7 @@ import pytest
 from tests.support.jobs import ROOT, detvr, spawn
 from tests.support.problems import generate
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 EXAMPLE = re.compile(r"^```(python|sh\n([^`]*\n)?(detvr|mpirun) )", re.MULTILINE)
 
@@ -30,6 +30,8 @@ def carry_out(line):
         script = [] if program == "python" else [Path(sys.executable).with_name(program)]
         outcome = spawn(*words, ranks=min(int(ranks), 5), program=script)
     else:
+        if program == "mv":
+            shutil.move(*words)
         return
     assert outcome.status == 0, f"{line}\n{outcome.err}"
 
