@@ -12,7 +12,7 @@ repos:
         stages: [pre-commit]
       - id: quick-tests
         name: the quick tests
-        entry: launch/test.sh --quick
+        entry: launch/test.sh -m quick
         language: script
         always_run: true
         pass_filenames: false

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.util import find_spec
 from pathlib import Path
@@ -62,6 +63,20 @@ def pytest_configure():
         os.environ["DETVR_DATA"] = str(Path(folder).resolve())
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, as the worker that has the containers mostly waits."""
+    return min((os.cpu_count() or 1) + 1, 8)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The containers' tests are long and must share a worker, so they cannot be left to the end."""
+    for item in items:
+        if not any(map(item.get_closest_marker, ("slow", "mpi", "cluster"))):
+            item.add_marker("quick")
+    # The containers' tests are long and must share a worker, so they cannot be left to the end.
     items.sort(key=lambda item: item.get_closest_marker("cluster") is None)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every full collection would go through all the libraries and tests again.

@@ -16,6 +16,8 @@ import pytest
 from tests.support.jobs import ROOT, detvr, spawn
 from tests.support.problems import generate
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 EXAMPLE = re.compile(r"^```(python|sh\n([^`]*\n)?(detvr|mpirun) )", re.MULTILINE)

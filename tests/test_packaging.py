@@ -15,6 +15,8 @@ import pytest
 
 from tests.support.jobs import ROOT, TIME_LIMIT, read_log, run, spawn
 
+pytestmark = pytest.mark.slow
+
 # The hook of an editable install would find in the checkout whatever the wheel lacks.
 FROM_SITE = """
 import runpy, sys

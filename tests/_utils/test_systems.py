@@ -45,6 +45,7 @@ for use in ["detvr_mpi.fit()", "detvr_mpi.load_log('log.h5')", "import detvr_mpi
 """
 
 
+@pytest.mark.slow
 def test_a_program_is_told_the_same():
     outcome = spawn(program=["-c", WINDOWS.format("import sklearn.base") + PROGRAM])
     assert outcome.out.count("does not run on Windows itself") == 3, outcome.err

@@ -11,6 +11,8 @@ from detvr_mpi.logs.reader import load_log
 from detvr_mpi.methods import METHODS
 from tests.support.jobs import TIME_LIMIT, detvr, finish, started
 
+pytestmark = pytest.mark.slow
+
 SMALL = ("--data", "rows.svm", "--clients", 2, "--lam", 0.1, "--out", "a.h5")
 
 

@@ -13,6 +13,8 @@ from detvr_mpi.methods import METHODS
 from tests.support.jobs import detvr
 from tests.support.made_logs import made_run, write_log
 
+pytestmark = pytest.mark.slow
+
 
 def drawn(*runs, view=None):
     figure = plot_logs([write_log("a.h5", *runs)], "a.svg", view)

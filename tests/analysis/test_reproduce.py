@@ -15,6 +15,8 @@ from detvr_mpi.server.observer import Observer
 from tests.support.jobs import detvr, spawn
 from tests.support.made_logs import made_run, write_log
 
+pytestmark = pytest.mark.slow
+
 DASHA_LOG = "07-dasha-bundled-20.h5"
 
 

@@ -13,6 +13,8 @@ from tests.support.jobs import PROGRAMS, detvr
 from tests.support.problems import generate
 from tests.support.programs.own import Squares
 
+pytestmark = pytest.mark.slow
+
 SOUND = (PROGRAMS / "own.py").read_text()
 
 

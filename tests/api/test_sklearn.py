@@ -17,6 +17,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from detvr_mpi import fit
 from detvr_mpi.sklearn import DetVRClassifier
 
+pytestmark = pytest.mark.slow
+
 LAM = 0.01
 
 

@@ -24,6 +24,7 @@ def test_the_defaults():
     assert config.items() >= (expected | {"tol": 1e-8, "seed": 0}).items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
@@ -106,6 +107,7 @@ def test_the_manual_lists_exactly_the_flags_that_help_does():
     assert set(re.findall(r"^\| `(--[a-z0-9-]+)", manual, re.MULTILINE)) == set(offered)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*VARIANCE_REDUCED, "gd"])
 @pytest.mark.parametrize("logging", [[], ["--log-every", 0]])
 def test_a_run_stops_soon_after_the_exact_gradient_meets_the_tolerance(flags, method, logging):

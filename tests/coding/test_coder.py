@@ -52,6 +52,7 @@ def assert_decodes(buffers, rounds):
         assert (read_vectors == vectors).all()
 
 
+@pytest.mark.slow
 @quick
 @given(conversations())
 def test_any_messages_come_back(kernel, rounds):

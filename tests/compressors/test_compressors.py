@@ -70,6 +70,7 @@ class TestEveryCompressor:
         check_round_trip(build(row))
         check_blocks(partial(build, row))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("check", [check_bias, check_variance, check_independence])
     def test_statistics(self, row, check):
         check(build(row))

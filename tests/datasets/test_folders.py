@@ -49,6 +49,7 @@ def test_a_sidecar_or_an_empty_part_is_passed_over_with_a_note(name, content, re
     assert sorted(list_folder(Path("in"))[0]) == ["a.svm", "b.svm"]
 
 
+@pytest.mark.slow
 def test_a_shard_may_extend_a_name_if_it_has_a_pair_or_only_adds_a_number():
     files = {"site1": ROWS, "site10": b"1\n", "site1.more": b"1\n" * 600_000 + ROWS, "x": b"-1\n"}
     loaded = Load(shards=folder_of({**files, "_committed_71": b"{}"}))

@@ -18,6 +18,7 @@ def positive_shares(owners):
     return np.bincount(owners, LABELS) / np.bincount(owners)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["shuffle", "contiguous", "label", "dirichlet:1e-9", "dirichlet:1", "dirichlet:1e9"]
 )

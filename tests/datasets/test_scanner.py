@@ -55,6 +55,7 @@ def test_plain_rows_are_scanned_to_the_same_bits(text, labels_only):
     assert scanned(text, labels_only) == parsed(text, labels_only)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(damaged_texts(), st.booleans())
 def test_damaged_text_is_read_alike_or_declined_and_explained(text, labels_only):

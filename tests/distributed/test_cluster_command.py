@@ -16,6 +16,8 @@ from docker.cluster.image import LOCAL, PUBLIC_BASE, choose_base
 from docker.cluster.tools import CHECKOUT
 from tests.support.jobs import finish, spawn
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def stand_in(tmp_path, monkeypatch):

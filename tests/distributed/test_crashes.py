@@ -21,6 +21,8 @@ from tests.support.jobs import PROGRAMS, RUN, TIME_LIMIT, Outcome, detvr, finish
 from tests.support.problems import generate
 from tests.support.records import refusing, stored
 
+pytestmark = pytest.mark.slow
+
 LOG = Path("logs/log.h5")
 STAGES = ["drafting", "writing", "synced", "linked", "renamed"]
 OFTEN = ["--checkpoint-every", 0]

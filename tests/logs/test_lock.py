@@ -17,6 +17,8 @@ from detvr_mpi.logs.writer import LogFile
 from tests.support.jobs import finish, started
 from tests.support.records import assert_holds, new_run, refusing
 
+pytestmark = pytest.mark.slow
+
 LOG = Path("log.h5")
 
 HOLDER = """

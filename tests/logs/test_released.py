@@ -70,12 +70,14 @@ def test_a_log_opens_and_its_model_predicts_as_it_did(name):
     assert (row["status"], row["last_objective"]) == (stored["status"], stored["objective"][-1])
 
 
+@pytest.mark.slow
 def test_the_logs_are_drawn_together():
     outcome = detvr("plot", *(f"{name}.h5" for name in LOGS), "--out", "all.svg")
     assert outcome.status == 0, outcome.err
     assert Path("all.svg").read_text().count("(interrupted)") == len(LOGS) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_a_stopped_run_goes_on_to_the_released_iterates(name, kernel):
     run = resumed(name, *own_parts(name))

@@ -50,6 +50,7 @@ def change_at_random(runs, rng):
     run.config["rounds"] = int(rng.integers(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "has_links"), [(0, True), (1, True), (2, False)])
 def test_the_log_follows_any_changes_across_resumes(seed, has_links, monkeypatch):
     if not has_links:

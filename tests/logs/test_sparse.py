@@ -17,6 +17,8 @@ from detvr_mpi.model import Model
 from tests.support.jobs import detvr, read_log
 from tests.support.records import new_run
 
+pytestmark = pytest.mark.slow
+
 LOG = Path("log.h5")
 WIDE = 2**24
 DENSE_BYTES = 8 * WIDE

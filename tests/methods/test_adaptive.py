@@ -69,6 +69,7 @@ def test_failed_trials_never_raise_the_objective():
     assert sum(np.sum(np.diff(each.history.objective) == 0) for each in results) > 3
 
 
+@pytest.mark.slow
 def test_a_rise_that_the_rounding_of_the_objective_hides_is_not_accepted():
     # About one run in eight meets a trial that raises f by under half a cell of the values' grid.
     for origin in 10 * np.random.default_rng(0).normal(size=(60, 15)):
@@ -203,6 +204,7 @@ def test_the_seed_decides_the_run():
     assert again.model.weights.tobytes() == second.model.weights.tobytes()
 
 
+@pytest.mark.slow
 def test_it_resumes_from_every_round_failed_or_not(flags):
     np.save("x0.npy", 30 * np.random.default_rng(0).normal(size=15))
     flags += ["--x0", "x0.npy"]
@@ -222,6 +224,7 @@ def test_ranks_change_no_bit_with_long_vectors_and_unscaled_features():
     assert_same_run(run(*flags), run(*flags, ranks=4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
@@ -238,6 +241,7 @@ def test_hard_files_take_a_quarter_of_the_bytes_at_most(compiled, real_data, nam
     assert row.adaptive.objective <= row.lbfgs.objective + 0.03
 
 
+@pytest.mark.slow
 def test_the_suite_meets_its_targets(compiled, real_data):
     rows = [
         fewest_bytes.measure(real_data(name).parent, name, settings, seeds=1)

@@ -9,6 +9,8 @@ import pytest
 from tests.support.jobs import detvr, run, study
 from tests.support.problems import PAPER_METHODS, VARIANCE_REDUCED, generate
 
+pytestmark = pytest.mark.slow
+
 SEEDS, ROUNDS = 5, 600
 
 

@@ -29,6 +29,7 @@ def problem():
     return generate().write_shards()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", CHOICES)
 @pytest.mark.parametrize("method", COMPRESSED + [f"{name} --whiten" for name in WHITENED])
 def test_every_choice_converges_under_its_certificate(problem, method, choice):
@@ -85,6 +86,7 @@ def test_the_bits_do_not_depend_on_the_number_of_ranks(problem):
         assert_same_run(alone, apart)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["inv", "diag", "lowrank:2"])
 @pytest.mark.parametrize("method", WHITENED)
 def test_a_whitened_run_with_every_saving_resumes_to_the_bit(problem, method, shape):
@@ -97,6 +99,7 @@ def test_a_whitened_run_with_every_saving_resumes_to_the_bit(problem, method, sh
         assert read_log("log.h5")[name].tobytes() == whole[name].tobytes()
 
 
+@pytest.mark.slow
 def test_whitening_needs_a_seventh_of_the_rounds_of_the_papers_rule(real_data):
     flags = ["--data", real_data("a9a"), "--split", "contiguous", "--lam", 0.01, "--tau", 6]
     paper, whitened = run(*flags, "--rule", "paper"), run(*flags, "--whiten")

@@ -135,6 +135,7 @@ def test_monitoring_changes_neither_the_iterates_nor_the_methods_bytes(flags, me
     assert often["monitor_bytes"] - first == 8 * (never["monitor_bytes"] - first) >= 8 * first
 
 
+@pytest.mark.slow
 def test_the_sampled_iterate_is_uniform_over_all_but_the_last(flags):
     # With p = 1 every seed takes the same steps.
     flags += ["--p", 1]

@@ -51,6 +51,7 @@ def test_the_log_has_the_objective_and_gradient_of_the_users_own_weights(method)
     assert log["grad_norm_sq"][-1] == pytest.approx(np.sum(np.square(gradient)), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SCALED)
 @pytest.mark.parametrize("name", ["cubic", "date"])
 def test_a_centred_run_resumes_to_the_same_end(method, name):
@@ -76,6 +77,7 @@ def hashed():
     return narrow, ["--data", "hashed.svm", "--lam", problem.lam]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SCALED)
 def test_memory_and_bytes_follow_the_features_that_occur(hashed, method):
     narrow, spread = ([*flags, "--method", method, "--intercept"] for flags in hashed)

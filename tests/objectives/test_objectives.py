@@ -105,6 +105,7 @@ def test_values_and_gradients_match_the_plain_formulas(kind):
     kind.assert_plain(kind.problem())
 
 
+@pytest.mark.slow
 # The compiled kernel has loops for each index width and for rows of ones, and works in batches.
 @each_kernel
 @pytest.mark.parametrize("features", [1, 255, 256, 257, 65_535, 65_536, 65_537])

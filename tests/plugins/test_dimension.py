@@ -55,6 +55,7 @@ def test_2d_plus_1_variables_run_over_mpi_and_resume_on_other_ranks():
     assert_same_runs("parts.h5", alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adaptive", "lbfgs"])
 @pytest.mark.parametrize("largest", [1e-3, 1e2, 1e4, 1e6])
 def test_on_raw_columns_a_converged_model_is_right(method, largest):

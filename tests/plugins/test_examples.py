@@ -22,6 +22,8 @@ from tests.support.jobs import (
 )
 from tests.support.problems import generate
 
+pytestmark = pytest.mark.slow
+
 EF21 = "examples/ef21.py:EF21"
 HUBER = "examples/huber.py:Huber"
 SIGNS = "examples/signs.py:Signs"

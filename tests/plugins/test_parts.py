@@ -142,6 +142,7 @@ def test_draws_and_ragged_state_survive_a_resume_on_other_ranks(shards):
     assert_same_run(run(*flags, "--rounds", 15), read_log("log.h5"), but=["monitor_bytes"])
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.recursive(

@@ -14,6 +14,8 @@ from tests.support.problems import generate
 from tests.support.programs import stateful
 from tests.support.programs.own import Descent, Sample, Squares
 
+pytestmark = pytest.mark.slow
+
 KEPT = [
     *("CallableObject", "MadeAtTheStart", "Private", "Closure", "Partial", "BoundMethod"),
     *("Nested", "Aliased", "Switching", "Decaying", "Drawing", "Library", "OnClients", "Tracing"),

@@ -13,6 +13,8 @@ from detvr_mpi.stepsizes.minima import least_value
 from tests.support.jobs import DATA, run, study
 from tests.support.problems import Dense, build_objective
 
+pytestmark = pytest.mark.slow
+
 CASES = json.loads((DATA / "expected_values.json").read_text())
 FIGURES = {"gamma", "stepsize_geomean", "certificate", "momentum"}
 

@@ -54,6 +54,7 @@ def test_the_promised_rounds_without_variance_reduction_meet_the_papers_conditio
     assert needed * (1 - 1e-9) <= row["promised_rounds"] <= needed + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in METHODS if "downlink" in METHODS[name].uses])
 @pytest.mark.parametrize(
     "options",

@@ -75,6 +75,7 @@ def those_that_use(setting):
     return [name for name, method in METHODS.items() if setting in method.uses]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -95,6 +96,7 @@ def test_a_run_that_is_stopped_twice_ends_with_the_same_bits(flags, stop_at, met
     assert_same_runs(LOG, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_tighter_tolerance_and_more_rounds_take_a_run_further(flags, method):
     flags += ["--method", method, "--horizon", 60, "--log-every", 1]

@@ -14,6 +14,8 @@ from tests.support.jobs import assert_same_run, study
 from tests.support.problems import PAPER_METHODS
 from tests.support.raw import RAW, write
 
+pytestmark = pytest.mark.slow
+
 PROMISE = 1e-4
 SCALED = ["adaptive", "lbfgs"]
 

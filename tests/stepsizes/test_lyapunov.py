@@ -109,9 +109,11 @@ def worst_excess(name, shape, tau, bounds, quadratics, scale):
 @pytest.mark.parametrize("tau", [1, 2])
 @pytest.mark.parametrize("seed", range(3))
 class TestOneStepDecrease:
+    @pytest.mark.slow
     @pytest.mark.parametrize("curvature", ["convex", "concave", "saddle"])
     def test_holds_at_the_certified_stepsize(self, name, shape, tau, seed, curvature):
         assert worst_excess(name, shape, tau, *draw_quadratics(seed, curvature), scale=1) < ROUNDING
 
+    @pytest.mark.slow
     def test_fails_at_three_times_that(self, name, shape, tau, seed):
         assert worst_excess(name, shape, tau, *draw_quadratics(seed, "convex"), scale=3) > REAL

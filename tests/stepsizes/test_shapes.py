@@ -28,6 +28,7 @@ def test_the_iterative_eigenvalue_is_a_close_upper_bound(seed, features, spread)
     assert values.max() <= upper_bound(values.__mul__, features) <= 1.001 * values.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("method", ["det-marina", "det-dasha", "det-cgd2-vr", "det-cgd", "gd"])
 def test_the_scalar_bound_is_never_below_the_exact_certificate(seed, method):

@@ -43,6 +43,7 @@ def test_lists_give_every_combination_that_makes_a_difference(flags):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("certificate", ["exact", "scalar"])
 def test_each_run_of_a_study_is_the_run_alone_with_its_set_up_bytes(flags, certificate):
     flags += ["--certificate", certificate]
