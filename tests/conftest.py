@@ -74,8 +74,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not any(map(item.get_closest_marker, ("slow", "mpi", "cluster"))):
             item.add_marker("quick")
-    # The containers' tests are long and must share a worker, so they cannot be left to the end.
-    items.sort(key=lambda item: item.get_closest_marker("cluster") is None)
+    # A long file must not be left to the end, when the other workers would wait for it.
+    items.sort(key=_length_of_file, reverse=True)
+
+
+def _length_of_file(item):
+    marks = {mark.name for mark in item.getparent(pytest.Module).own_markers}
+    return "cluster" in marks, bool(marks & {"slow", "mpi"})
 
 
 def pytest_collection_finish():

@@ -116,16 +116,15 @@ class Loader:
                 raise InputError(f"{asked}: {file} differs from the server's")
             self._files[path] = _execute(source, path, file), _checksum(source)
         module, checksum = self._files[path]
-        fitting = [
-            key for key, value in vars(module).items() if is_part(value, base) and value is not base
-        ]
-        if name not in fitting:
+        defined = {key: value for key, value in vars(module).items() if value is not base}
+        if not is_part(defined.get(name), base):
+            fitting = [key for key, value in defined.items() if is_part(value, base)]
             choice = f"choose from {', '.join(f'{file}:{key}' for key in fitting)}"
             raise InputError(
                 f"{asked} names no detvr_mpi.parts.{base.__name__}; "
                 + (choice if fitting else "derive a class from that")
             )
-        return PluginRef.of(text, vars(module)[name], checksum, is_in_file=True)
+        return PluginRef.of(text, defined[name], checksum, is_in_file=True)
 
 
 def _checksum(source: bytes) -> str:

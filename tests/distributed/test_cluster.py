@@ -169,9 +169,9 @@ def test_one_command_runs_every_method_to_the_bits_of_one_process(base, rows):
 
 def test_a_job_survives_a_kill_a_pause_and_an_interrupt(base, shards):
     flags = ["--method", "det-dasha", "--shape", "diag", "--certificate", "scalar", "--tau", 6]
-    flags += ["--rounds", 1000, "--tol", 0, "--log-every", 50]
-    # A link this slow keeps the job from ending first.
-    slowly = ["--rate-up", "32kbit", "--checkpoint-every", 0.3, "--timeout", 5]
+    flags += ["--rounds", 5000, "--tol", 0, "--log-every", 50]
+    # A link this slow keeps the job from ending first. On a slower one, MPI spins long to start.
+    slowly = ["--rate-up", "160kbit", "--checkpoint-every", 0.3, "--timeout", 5]
     log = Path("job/results/log.h5")
 
     with command(base, "--shards", shards, "--out", "job", *flags, *slowly) as process:

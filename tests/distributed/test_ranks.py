@@ -1,5 +1,6 @@
 """Real MPI jobs give the same bits as one process."""
 
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -21,11 +22,20 @@ certificate = "scalar"
 pytestmark = pytest.mark.mpi
 
 
+@pytest.fixture(scope="module")
+def every_method(tmp_path_factory):
+    """The flags of a study, and its runs in one process."""
+    with chdir(tmp_path_factory.mktemp("study")):
+        flags = [*generate(SIZES, features=30).write_shards(Path("shards").absolute())]
+        Path("study.toml").write_text(STUDY)
+        flags += ["--study", Path("study.toml").absolute(), "--tau", 4, "--rounds", 40, "--seed", 5]
+        return flags, study(*flags)
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 3, 21])
-def test_every_method_gives_the_same_bits_on_any_ranks(ranks):
-    flags = [*generate(SIZES, features=30).write_shards(), "--tau", 4, "--rounds", 40, "--seed", 5]
-    Path("study.toml").write_text(STUDY)
-    spread, alone = (study(*flags, "--study", "study.toml", ranks=each) for each in (ranks, None))
+def test_every_method_gives_the_same_bits_on_any_ranks(every_method, ranks):
+    flags, alone = every_method
+    spread = study(*flags, ranks=ranks)
     assert {log["method"] for log in spread} == set(METHODS)
     for log, other in zip(spread, alone, strict=True):
         assert log["transport"].startswith(f"{ranks} ranks" if ranks > 1 else "one process")
