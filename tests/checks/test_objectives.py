@@ -55,7 +55,7 @@ def test_a_right_objective_passes_at_any_scale(height):
     check_objective(Waves(height))
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", [name for name in LOSSES if LOSSES[name].curvature < np.inf])
 @pytest.mark.parametrize("lam", [0, 0.01])
 def test_features_of_very_unequal_scale_raise_no_false_alarm(loss, lam):
     problem = generate()

@@ -9,6 +9,8 @@ from sklearn.linear_model import PoissonRegressor
 from detvr_mpi import InputError, fit, load_log
 from detvr_mpi.datasets.conventions import Labels
 from detvr_mpi.objectives.losses import LOSSES, Link, Loss
+from tests.objectives.test_objectives import Kind
+from tests.support.contracts import check_objective
 from tests.support.jobs import detvr
 from tests.support.problems import Dense
 
@@ -74,5 +76,10 @@ def test_what_it_says_of_itself_is_heeded(options, words):
         fit_counts(**options)
 
 
+def test_it_passes_the_checks_on_every_objective():
+    kind = Kind("counts", "l2", intercept=True)
+    check_objective(kind.build(kind.problem()))
+
+
 def test_the_help_names_it():
-    assert "least-squares, counts" in " ".join(detvr("run", "--help").out.split())
+    assert ", ".join(LOSSES) in " ".join(detvr("run", "--help").out.split())

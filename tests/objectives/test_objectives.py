@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from detvr_mpi._utils.arrays import unpack_triangle
 from detvr_mpi.errors import InputError
 from detvr_mpi.objectives import LOSSES, REGULARISERS
-from tests.support.contracts import check_objective
+from tests.support.contracts import check_objective, has_smoothness
 from tests.support.problems import Dense, build_objective, generate
 
 # Written out plainly: ℓ(s, b), ∂ℓ/∂s and the greatest curvature; and r(x) and ∇r(x).
@@ -43,8 +43,9 @@ class Kind:
 
     def problem(self, *arguments, **keywords):
         problem = generate(*arguments, **keywords)
-        if self.loss == "least-squares":
-            problem.labels = [b * np.linspace(0, 3, len(b)) for b in problem.labels]
+        if (labels := LOSSES[self.loss].labels).numbers:
+            numbers = [b * np.linspace(0, 3, len(b)) for b in problem.labels]
+            problem.labels = [b.clip(labels.least) for b in numbers]
         return problem
 
     def point(self, problem):
@@ -70,6 +71,7 @@ class Kind:
 
 
 KINDS = [Kind(*each) for each in product(LOSSES, REGULARISERS, [False, True])]
+BOUNDED = [kind for kind in KINDS if LOSSES[kind.loss].curvature < np.inf]
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=str)
 each_loss = pytest.mark.parametrize("kind", [Kind(loss, "l2", True) for loss in LOSSES], ids=str)
 each_kernel = pytest.mark.usefixtures("kernel")
@@ -77,6 +79,8 @@ each_kernel = pytest.mark.usefixtures("kernel")
 
 def results(objective, x):
     """All that an objective gives, with a row for each client."""
+    if not has_smoothness(objective):
+        return np.column_stack(objective.values_and_gradients(x))
     vectors = np.tile(x, (objective.clients, 1))
     return np.column_stack(
         [
@@ -126,7 +130,7 @@ def test_rows_may_have_labels_only(kind):
 
 
 @each_kernel
-@each_kind
+@pytest.mark.parametrize("kind", BOUNDED, ids=str)
 def test_the_smoothness_matrix_is_the_hessian_at_zero_so_no_smaller_would_do(kind):
     problem = kind.problem()
     objective, d = kind.build(problem), problem.features + kind.intercept

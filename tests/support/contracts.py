@@ -11,9 +11,18 @@ from detvr_mpi.checks.failure import require
 from detvr_mpi.linalg.matrix import Matrix
 
 
+def has_smoothness(objective):
+    """Only a loss whose curvature has no bound lacks an L_i."""
+    return not hasattr(objective, "loss") or objective.loss.curvature < np.inf
+
+
 def check_objective(objective, points=None):
     check_agreement(objective, points)
-    objectives.check_objective(objective, points)
+    if has_smoothness(objective):
+        objectives.check_objective(objective, points)
+    else:
+        objectives.check_gradient(objective, points)
+        objectives.check_repeatable(objective, points)
 
 
 def check_compressor(build, is_unbiased=True):
@@ -69,6 +78,8 @@ def check_agreement(objective, points=None):
                 are_same(alone, (values[[client]], gradients[[client]])),
                 f"client {client} gives other bits alone than among all the clients",
             )
+    if not has_smoothness(objective):
+        return
     triangles = checked("smoothness", objective.smoothness(), (n, triangle_size(d)))
     vectors = np.random.default_rng(0).normal(size=(n, d))
     products = np.einsum("ijk,ik->ij", [unpack_triangle(each, d) for each in triangles], vectors)
