@@ -115,11 +115,11 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class ProblemSettings(Settings):
-    """Where the rows are, how they are dealt, and the objective on them."""
+    """Where the rows are, how they are partitioned, and the objective on them."""
 
     data: str | None = _data(
         None,
-        "a LibSVM file, or a public set such as a9a, to deal out",
+        "a LibSVM file, or a public set such as a9a, to split among the clients",
         "PATH|NAME",
         implied="bundled UCI Adult",
         on_resume=_MOVED,
@@ -161,9 +161,9 @@ class ProblemSettings(Settings):
 
     def __post_init__(self) -> None:
         if self.shards is not None and self.data is not None:
-            raise InputError("give --data (one file to deal out) or --shards, not both")
+            raise InputError("give --data (one file to partition) or --shards, not both")
         if self.shards is not None and self.split is not None:
-            raise InputError("--split deals out a --data file; with --shards, a file is a client")
+            raise InputError("--split partitions a --data file; with --shards, a file is a client")
         built_in = ProblemSettings.loss, ProblemSettings.regulariser
         if self.objective is not None and (self.loss, self.regulariser) != built_in:
             raise InputError("--objective is the whole of f, so leave out --loss and --regulariser")

@@ -35,7 +35,7 @@ _CLIENTS = 20
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
-    """A linear classifier, fitted by `detvr_mpi.fit` on rows that are dealt among clients.
+    """A linear classifier, fitted by `detvr_mpi.fit` on rows that are split among clients.
 
     Unlike `fit`, it defaults to what an engineer would want: the method with the fewest bytes, on
     the convex objective of the pooled rows, with an intercept. More than two classes are each
@@ -62,7 +62,7 @@ class DetVRClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     clients : int, optional
         By default 20, or one a row if there are fewer.
     split : str, default 'shuffle'
-        How the rows are dealt.
+        How the rows are partitioned.
     rounds : int, default 10000
         The most rounds to run.
     tol : float, default 1e-08

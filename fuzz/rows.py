@@ -31,7 +31,7 @@ PACKERS: list[Callable[[bytes], bytes]] = [
 
 
 def files(random: Random) -> bool:
-    """Any file must be dealt to its end, or be refused in words."""
+    """Any file must be partitioned to its end, or be refused in words."""
     text = mutant(random).replace(b"\n", random.choice([b"\n", b"\r\n", b"\r"]))
     content = random.choice(PACKERS)(text.decode("latin-1").encode(random.choice(ENCODINGS)))
     if random.random() < 0.5:

@@ -36,7 +36,7 @@ def fit(data: Any = None, labels: ArrayLike | None = None, **keywords: Any) -> R
     ----------
     data : path, str, array or sparse matrix, optional
         A LibSVM file, the name of a public set such as "a9a", or a matrix with a row for each
-        example. It is dealt among the clients. By default, the bundled UCI Adult.
+        example. It is split among the clients. By default, the bundled UCI Adult.
     labels : array_like, optional
         One for each row, if `data` is a matrix.
     local_rows : list of (matrix, labels), optional

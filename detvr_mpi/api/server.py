@@ -75,7 +75,7 @@ def _rows(
     """The rows if they are in memory, and otherwise the setting that names their file."""
     if local_rows is not None:
         if data is not None or labels is not None:
-            raise InputError("give data, to be dealt out, or local_rows, and not both")
+            raise InputError("give data, to be partitioned, or local_rows, and not both")
         if len(local_rows) and not is_alone:
             raise InputError("rank 0 is the server and holds no rows; give it local_rows=[]")
         return LocalRows(), {}

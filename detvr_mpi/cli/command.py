@@ -23,7 +23,7 @@ COMMANDS = {
     "plot": "draw the runs in logs",
     "predict": "label a file's rows with the model in a log",
     "reproduce": "run the paper's experiments, and judge its claims",
-    "split": "deal one file into a folder of shards",
+    "split": "split one file into a folder of shards",
     "doctor": "check the MPI library, the launcher, the kernel and the threads",
 }
 

@@ -1,4 +1,4 @@
-"""Deal one LibSVM file into a folder with a file for each client.
+"""Split one LibSVM file into a folder with a file for each client.
 
 `detvr run --shards DIR` then gives the same bits as `detvr run --data` with the same split.
 """

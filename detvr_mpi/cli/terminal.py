@@ -48,8 +48,8 @@ class Terminal(Observer):
             f"{problem.source}: {sum(rows):,} rows, {problem.features:,} features, "
             f"{problem.conventions.task}",
         )
-        dealing = f"{problem.split} split" if problem.split else "their own"
-        self.fact("clients", f"{problem.clients:,} with {sizes} rows ({dealing}); {placement}")
+        partition = f"{problem.split} split" if problem.split else "their own"
+        self.fact("clients", f"{problem.clients:,} with {sizes} rows ({partition}); {placement}")
 
     def retested(self, run: RunRecord) -> None:
         self._test(run, f"{run.method}: ")

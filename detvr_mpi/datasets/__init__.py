@@ -1,4 +1,4 @@
-"""Rows: reading LibSVM files, and dealing them among clients."""
+"""Rows: reading LibSVM files, and partitioning them among clients."""
 
 from pathlib import Path
 

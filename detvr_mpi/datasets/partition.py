@@ -152,7 +152,7 @@ class Partition(Generic[Kind]):
             raise changed(self.source.name)
 
     def finish(self) -> tuple[Conventions, bytes]:
-        """The conventions of the rows that were dealt, and their checksum."""
+        """The conventions of the rows that were partitioned, and their checksum."""
         name, digest = self.source.name, self.source.digest()
         conventions = decide(name, {name: self._survey}, self._settings, self._takes)
         check_extent(len(self.client_rows), conventions.features)

@@ -1,4 +1,4 @@
-"""Writing a dealt file as a folder of shards, which `--shards` reads back to the same rows."""
+"""Writing a partition as a folder of shards, which `--shards` reads back to the same rows."""
 
 from collections import defaultdict
 from pathlib import Path

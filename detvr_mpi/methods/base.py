@@ -121,7 +121,7 @@ class Clients(ABC):
         """
 
     def save(self) -> Bytes:
-        """A row of bytes for each client, so that they can be dealt to other ranks."""
+        """A row of bytes for each client, so that they can be moved to other ranks."""
         shape = self.objective.clients, len(self.x)
         parts = [np.broadcast_to(getattr(self, name), shape) for name in self.state]
         return to_bytes(np.hstack([np.empty((shape[0], 0)), *parts]))

@@ -66,14 +66,14 @@ def load_problem(
     """Leave every client with its rows: from memory if `rows` is given, or else from files."""
     files: list[str] = []
     if isinstance(rows, Table):
-        problem = _deal(links, rows, settings_for_tables(settings, [rows.features]))
+        problem = _partition(links, rows, settings_for_tables(settings, [rows.features]))
     elif isinstance(rows, LocalRows):
         problem = _use_local_rows(links, settings)
     elif settings.shards is not None:
         files = _find_shards(links, Path(settings.shards), note)
         problem = _open_shards(links, Path(settings.shards), files, settings)
     else:
-        problem = _deal(links, open_data(settings.data, note), settings)
+        problem = _partition(links, open_data(settings.data, note), settings)
     conventions = problem.conventions
     reading = [conventions.features, conventions.index_base, conventions.positive_label]
     replies = links.gatherv(Request.PROBLEM, encode_json(reading), LONGEST_COUNTS)
@@ -106,7 +106,7 @@ def _zero_based(shards: dict[str, IndexCounts]) -> str:
     return note
 
 
-def _deal(links: Links, source: Source[Batch], settings: ProblemSettings) -> Problem:
+def _partition(links: Links, source: Source[Batch], settings: ProblemSettings) -> Problem:
     default_clients = CLIENTS_IN_ONE_PROCESS if isinstance(links, LocalLinks) else links.workers
     clients = settings.clients or default_clients
     check_extent(clients, settings.features)
@@ -133,7 +133,7 @@ def _open_shards(
 def _use_local_rows(links: Links, settings: ProblemSettings) -> Problem:
     """Each matrix that a rank holds is a client, in the order of the ranks."""
     if settings.split is not None:
-        raise InputError("split deals out pooled rows, but the clients have their own; omit it")
+        raise InputError("split partitions pooled rows, but the clients have their own; omit it")
     ranks = [f"rank {rank}" for rank in range(1, links.workers + 1)]
     places = ["this process"] if isinstance(links, LocalLinks) else ranks
     replies = links.scatter(Request.LOCAL, [encode_json(place) for place in places])

@@ -67,7 +67,7 @@ class Setup:
             self.objective = replace(self.objective, intercept=False)
         count, note_once = self.problem.clients, cache(observer.note)
         runs = list(dict.fromkeys(sized(run, count, self.dimension, note_once) for run in runs))
-        # A resumed job must deal the rows among as many clients, whatever its ranks.
+        # A resumed job must split the rows among as many clients, whatever its ranks.
         clients = count if study.problem.shards is None else None
         self.study = Study(replace(study.problem, clients=clients), tuple(runs))
         self._origins = {

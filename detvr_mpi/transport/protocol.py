@@ -14,9 +14,9 @@ from detvr_mpi._utils.arrays import Bytes
 
 
 class Account(IntEnum):
-    """`DEALING` places data and clients on ranks. It depends on the ranks, and is not reported."""
+    """`PLACEMENT` puts data and clients on ranks. It depends on them, and is not reported."""
 
-    DEALING = auto()
+    PLACEMENT = auto()
     SETUP = auto()
     ROUNDS = auto()
     MONITOR = auto()
@@ -32,12 +32,12 @@ class Request(IntEnum):
         request._value_, request.account = number, account
         return request
 
-    HELLO = Account.DEALING  # Which version and kernel does the rank run?
-    PARTS = Account.DEALING  # Find these parts of the user's own.
-    LIST = Account.DEALING  # Which files does it see in the shard folder?
-    LOCAL = Account.DEALING  # Which matrices does it hold in memory?
-    ASSIGN = Account.DEALING  # These are its clients, and their files if they have any.
-    ROWS = Account.DEALING  # Here are some of their rows.
+    HELLO = Account.PLACEMENT  # Which version and kernel does the rank run?
+    PARTS = Account.PLACEMENT  # Find these parts of the user's own.
+    LIST = Account.PLACEMENT  # Which files does it see in the shard folder?
+    LOCAL = Account.PLACEMENT  # Which matrices does it hold in memory?
+    ASSIGN = Account.PLACEMENT  # These are its clients, and their files if they have any.
+    ROWS = Account.PLACEMENT  # Here are some of their rows.
     SURVEY = Account.SETUP  # Read the files, and sum each up.
     PROBLEM = Account.SETUP  # Read labels and indices like this.
     OBJECTIVE = Account.SETUP  # Build the objective, and say if its x is out of the ordinary.
@@ -69,8 +69,8 @@ class Request(IntEnum):
     CONSTANT = Account.MONITOR  # Send f_i at this intercept, with no weights.
     SAVE = Account.MONITOR  # Send the state of the client half.
     RESTORE = Account.MONITOR  # Take it up again.
-    OUTCOME = Account.DEALING  # This is what `fit` is to return or raise.
-    STOP = Account.DEALING  # The job is over. There is no reply.
+    OUTCOME = Account.PLACEMENT  # This is what `fit` is to return or raise.
+    STOP = Account.PLACEMENT  # The job is over. There is no reply.
 
 
 # How a worker answers each request. None stands for an empty reply.

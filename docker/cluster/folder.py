@@ -98,7 +98,7 @@ class JobFolder:
         self.shards.symlink_to(source.resolve())
 
     def split(self, data: Path | None, flags: Sequence[str]) -> int:
-        """Deal a file, or the bundled set, into shards. Returns the status of `detvr split`."""
+        """Split a file, or the bundled set, into shards. Returns the status of `detvr split`."""
         hand_over(self.path)
         mounts = _mount(self.path, "/job")
         if data is not None:
